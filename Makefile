@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint record parity
+
+demo: $(VENV)/.base
+	$(BIN)/metafuse rma data/bcg.csv --measure RR --ai tpos --bi tneg --ci cpos --di cneg
+
+test: $(VENV)/.dev rpy2
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+record: $(VENV)/.dev $(VENV)/.validation
+	$(BIN)/python -m validation record
+
+parity: $(VENV)/.dev rpy2
+	$(BIN)/python -m validation page
+
+# rpy2 compiles against R. Without it the parity cases replay R's recorded answers.
+.PHONY: rpy2
+rpy2: $(VENV)/.dev
+	@if command -v R >/dev/null; then \
+		$(MAKE) -s $(VENV)/.validation || echo "rpy2 could not be installed, so R will not be run."; \
+	fi
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.validation: $(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/pip install -q -e '.[$*]'
+	@touch $@

@@ -1,0 +1,27 @@
+"""Meta-analysis for pandas, with confidence distributions, validated against R."""
+
+from metafuse import cd, datasets
+from metafuse.effects.escalc import escalc
+from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
+from metafuse.models.exact import rma_exact
+from metafuse.models.fit import Fit
+from metafuse.models.rma import rma
+from metafuse.models.stratified import rma_mh, rma_peto
+from metafuse.tables.read import read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "Fit",
+    "MetafuseWarning",
+    "cd",
+    "datasets",
+    "escalc",
+    "read_table",
+    "rma",
+    "rma_exact",
+    "rma_mh",
+    "rma_peto",
+]

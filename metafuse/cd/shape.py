@@ -1,0 +1,99 @@
+"""What a confidence curve is made of. Private: users meet it only through ``Curve``."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from metafuse.numerics.arrays import Array, Function, floats
+from metafuse.numerics.axis import Axis
+from metafuse.numerics.roots import find_roots, invert
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A confidence distribution C, held as its normal score z(x) = Φ⁻¹(C(x)).
+
+    The score keeps its digits in both tails. A score that is finite at a bound leaves a point
+    mass there, and one that levels off at infinity gives an infinite limit. Each function maps a
+    1-D array of points within the bounds to a 1-D array.
+    """
+
+    score: Function
+    estimate: float
+    axis: Axis
+    quantile: Function | None = None  # the score's inverse, where there is a formula
+    density: Function | None = None
+    loglik: Function | None = None  # exact conversion, with its maximum at 0
+    # Where |z| turns, if the likelihood has several peaks. Beyond the last, |z| only grows.
+    turns: Array = field(default_factory=lambda: np.empty(0))
+
+    def within(self, f: Function, x: Array, below: float, above: float) -> Array:
+        """``f`` at the finite points within the bounds, and the given values outside."""
+        inside = np.isfinite(x) & (x >= self.axis.lower) & (x <= self.axis.upper)
+        result = np.where(np.isnan(x), np.nan, np.where(x <= self.axis.lower, below, above))
+        if inside.any():
+            with np.errstate(divide="ignore", over="ignore"):
+                result[inside] = f(x[inside])
+        return result
+
+    def signed(self, x: Array) -> Array:
+        """The score, on the whole line."""
+        return self.within(self.score, x, -np.inf, np.inf)
+
+    def distance(self, x: Array) -> Array:
+        """|z|, which decides the confidence sets. A point mass that spans the median has 0."""
+        return np.where(x == self.estimate, 0, np.abs(self.signed(x)))
+
+    @cached_property
+    def _turn_scores(self) -> Array:
+        return self.signed(self.turns)
+
+    def monotone(self, x: Array) -> Array:
+        """The score with the gaps between peaks bridged: that of the sets' outermost limits."""
+        z = self.signed(x)
+        for turn, level in zip(self.turns, self._turn_scores, strict=True):
+            if turn > self.estimate:
+                z = np.where(x <= turn, np.minimum(z, level), z)
+            elif turn < self.estimate:
+                z = np.where(x >= turn, np.maximum(z, level), z)
+        return z
+
+    def points(self, z: Array) -> Array:
+        """Where the monotone score reaches each z."""
+        x = np.where(z == 0, self.estimate, np.where(z < 0, self.axis.lower, self.axis.upper))
+        todo = np.isfinite(z) & (z != 0)
+        if todo.any():
+            with np.errstate(divide="ignore", over="ignore"):
+                x[todo] = (
+                    self.quantile(z[todo])
+                    if self.quantile
+                    else invert(self.monotone, z[todo], self.axis, xtol=1e-12)
+                )
+        return np.where(np.isnan(z), np.nan, x)
+
+    def pieces(self, z: float) -> list[tuple[float, float]]:
+        """The intervals that make up {x: |z(x)| ≤ z}."""
+        low, high = self.points(floats([-z, z]))
+        between = (self.turns >= low) & (self.turns <= high)
+        turns, excess = self.turns[between], np.abs(self._turn_scores[between]) - z
+        i = np.flatnonzero((excess[:-1] > 0) != (excess[1:] > 0))
+        u = np.arcsinh(self.axis.coordinate(turns))
+
+        def gap(u: Array, _: object) -> Array:
+            return self.distance(self.axis.point(np.sinh(u))) - z
+
+        inner = find_roots(gap, u[i], u[i + 1], excess[i], excess[i + 1], xtol=1e-12)
+        ends = [float(low), *self.axis.point(np.sinh(inner)).tolist(), float(high)]
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def slope(self, x: Array) -> Array:
+        """dz/dx, by a central difference that stays within the bounds."""
+        lower, upper = self.axis.lower, self.axis.upper
+        room = np.minimum(x - lower, upper - x)
+        natural = np.hypot(self.axis.scale, x - self.axis.centre)
+        step = 3e-4 * np.where(room > 0, np.minimum(natural, room), 1e-3 * natural)
+        left, right = np.maximum(x - step, lower), np.minimum(x + step, upper)
+        z = self.monotone(np.concatenate([left, right]))
+        with np.errstate(invalid="ignore"):
+            return floats(np.nan_to_num((z[len(x) :] - z[: len(x)]) / (right - left), posinf=0))

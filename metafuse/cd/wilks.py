@@ -1,0 +1,32 @@
+"""Curves from log-likelihoods, by the Wilks approximation cc(x) = Γ₁(2(ℓ̂ − ℓ(x)))."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from metafuse.cd.shape import Shape
+from metafuse.errors import DataError
+from metafuse.numerics.arrays import Array, Function, floats
+from metafuse.numerics.axis import Axis
+from metafuse.numerics.peaks import survey
+
+
+def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Shape:
+    """The shape of a log-likelihood known to have one peak, of height ``top``."""
+
+    def relative(x: Array) -> Array:
+        return np.minimum(loglik(x) - top, 0)
+
+    def score(x: Array) -> Array:
+        return floats(np.sign(x - estimate) * np.sqrt(-2 * relative(x)))
+
+    return Shape(score, estimate, axis, loglik=relative)
+
+
+def any_peaks(loglik: Function, axis: Axis, hints: Array | None = None) -> Shape:
+    """The shape of a log-likelihood that may have several peaks, perhaps near ``hints``."""
+    land = survey(loglik, axis, hints)
+    if not land.points.size:
+        raise DataError("The log-likelihood is flat: the data say nothing about this parameter.")
+    shape = single_peak(loglik, land.summit, land.top, axis)
+    return replace(shape, turns=land.points) if land.points.size > 1 else shape

@@ -1,0 +1,39 @@
+"""The commands."""
+
+from typing import Any
+
+import click
+
+import metafuse
+from metafuse.cli.options import analyse, column_options, file_options, measure_option
+from metafuse.cli.output import render
+from metafuse.models.rma import METHODS, TESTS
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(metafuse.__version__, prog_name="metafuse")
+def main() -> None:
+    """Meta-analysis of a table of studies."""
+
+
+@main.command()
+@measure_option()
+@click.option("--method", help=f"The estimator of tau²: {', '.join(METHODS)}.  [default: REML]")
+@click.option("--test", help=f"The test and interval: {', '.join(TESTS)}.  [default: z]")
+@click.option("--mods", metavar="FORMULA", help="Moderators, as in '~ dose + design'.")
+@click.option("--tau2", type=float, help="A value at which to fix tau².")
+@click.option("--add", type=float, help="What to add to the counts of a study with a zero cell.")
+@click.option("--to", help="Which studies get it: only0, all, if0all, none.  [default: only0]")
+@click.option("--drop00", is_flag=True, help="Drop studies with no events, or only events.")
+@click.option("--correct/--no-correct", default=True, help="Correct SMD and ROM for bias.")
+@file_options
+@column_options()
+def rma(file: str, form: str, **options: Any) -> None:
+    """Fit a random-, equal- or mixed-effects model to FILE ('-' for standard input).
+
+    A column that has its option's name, such as yi or ai, needs no option.
+
+    \b
+    metafuse rma data/bcg.csv --measure RR --ai tpos --bi tneg --ci cpos --di cneg
+    """
+    click.echo(render(analyse(metafuse.rma, file, options), form))

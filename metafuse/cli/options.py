@@ -1,0 +1,109 @@
+"""Options that the commands share, and how a command reads its file and reports trouble."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import click
+import pandas as pd
+
+from metafuse.effects.measures import MEASURES
+from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
+from metafuse.tables.read import read_by_line
+
+Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_COLUMNS = {
+    "yi": "effects",
+    "vi": "sampling variances",
+    "sei": "standard errors",
+    "ai": "events in group 1",
+    "bi": "non-events in group 1",
+    "ci": "events in group 2",
+    "di": "non-events in group 2",
+    "n1i": "sizes of group 1",
+    "n2i": "sizes of group 2",
+    "x1i": "events in group 1, for rates",
+    "t1i": "person-time in group 1",
+    "x2i": "events in group 2, for rates",
+    "t2i": "person-time in group 2",
+    "m1i": "means of group 1",
+    "sd1i": "standard deviations of group 1",
+    "m2i": "means of group 2",
+    "sd2i": "standard deviations of group 2",
+    "ri": "correlations",
+    "xi": "events, for proportions",
+    "mi": "means, or non-events for proportions",
+    "sdi": "standard deviations",
+    "ni": "sample sizes",
+    "estimate": "reported estimates, not logged",
+    "ci_lb": "their lower 95% limits",
+    "ci_ub": "their upper 95% limits",
+    "weights": "weights to use in place of inverse variances",
+    "slab": "study labels",
+}
+
+
+def stack(decorators: Iterable[Decorator]) -> Decorator:
+    """One decorator that applies several, in the order in which help should list them."""
+    ordered = list(decorators)
+
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(ordered):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def column_options(arguments: Iterable[str] = _COLUMNS) -> Decorator:
+    """An option that names the column for each argument."""
+    return stack(
+        click.option(
+            f"--{name.replace('_', '-')}", metavar="COLUMN", help=f"Column of {_COLUMNS[name]}."
+        )
+        for name in arguments
+    )
+
+
+def measure_option(codes: Iterable[str] = MEASURES) -> Decorator:
+    """The effect measure."""
+    return click.option("--measure", help=f"The effect measure: {', '.join(codes)}.")
+
+
+file_options = stack(
+    [
+        click.argument("file"),
+        click.option("--level", type=float, help="The confidence level.  [default: 0.95]"),
+        click.option(
+            "--format",
+            "form",
+            type=click.Choice(["text", "csv", "json"]),
+            default="text",
+            show_default=True,
+            help="How to print the result.",
+        ),
+        click.option("--encoding", help="The file's encoding, if it is not UTF-8 or UTF-16."),
+        click.option("--decimal", help="The file's decimal mark, if its numbers do not show it."),
+    ]
+)
+
+
+def analyse(model: Callable[..., Any], file: str, options: dict[str, Any]) -> Any:
+    """Run a model on a file. Options left unset keep the model's own defaults."""
+    with _plain_messages():
+        data: pd.DataFrame = read_by_line(file, options.pop("encoding"), options.pop("decimal"))
+        return model(data, **{name: value for name, value in options.items() if value is not None})
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Warnings and errors as sentences on standard error, with no traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MetafuseWarning)
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except (DataError, ConvergenceError) as error:
+            raise click.ClickException(str(error)) from None

@@ -1,0 +1,70 @@
+"""The built-in tables. All but the skulls are as tabulated in R's metadat 1.2 (White et al.)."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from metafuse.errors import choose
+
+_CATALOGUE = {
+    "adherence": (
+        "Correlation (ri) of conscientiousness with adherence to medication, in samples of ni.",
+        "Molloy, O'Carroll and Ferguson (2014), Annals of Behavioral Medicine 47, 92-101.",
+    ),
+    "bcg": (
+        "Tuberculosis among the vaccinated (tpos, tneg) and controls (cpos, cneg) in trials of "
+        "the BCG vaccine, with absolute latitude (ablat) and the method of allocation (alloc).",
+        "Colditz et al. (1994), JAMA 271, 698-702.",
+    ),
+    "catheters": (
+        "Bloodstream infections with anti-infective (ai of n1i) and standard (ci of n2i) central "
+        "venous catheters.",
+        "Niel-Weise, Stijnen and van den Broek (2007), Intensive Care Medicine 33, 2058-2068.",
+    ),
+    "magnesium": (
+        "Deaths after myocardial infarction with magnesium (ai of n1i) and without (ci of n2i).",
+        "Egger, Davey Smith and Altman, editors (2001), Systematic Reviews in Health Care, 2nd ed.",
+    ),
+    "skulls": (
+        "How stretched the shapes of Egyptian skulls are (yi, with standard error sei), by epoch.",
+        "Cunen and Hjort (2021), Combining Information Across Diverse Sources, table 8.1; "
+        "measurements by Thomson and Randall-Maciver (1905).",
+    ),
+    "stroke": (
+        "Days in hospital after a stroke, under specialist (m1i, sd1i, n1i) and routine "
+        "(m2i, sd2i, n2i) care.",
+        "Normand (1999), Statistics in Medicine 18, 321-359.",
+    ),
+    "warfarin": (
+        "Strokes and person-years in atrial fibrillation, with warfarin (x1i, t1i) and without "
+        "(x2i, t2i).",
+        "Hart et al. (1999), Annals of Internal Medicine 131, 492-501.",
+    ),
+}
+
+
+def available() -> pd.DataFrame:
+    """The built-in tables, by name, with a description and a citation for each.
+
+    Example:
+        >>> import metafuse as mf
+        >>> mf.datasets.available().loc["bcg", "citation"]
+        'Colditz et al. (1994), JAMA 271, 698-702.'
+    """
+    columns = ["description", "citation"]
+    return pd.DataFrame.from_dict(_CATALOGUE, orient="index", columns=columns).rename_axis("name")
+
+
+def load(name: str) -> pd.DataFrame:
+    """A built-in table, with its description and citation in ``attrs``.
+
+    Example:
+        >>> import metafuse as mf
+        >>> mf.datasets.load("bcg").shape
+        (13, 8)
+    """
+    name = choose("name", name, _CATALOGUE)
+    with files(__package__).joinpath(f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file)
+    frame.attrs["description"], frame.attrs["citation"] = _CATALOGUE[name]
+    return frame

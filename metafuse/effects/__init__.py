@@ -1,0 +1,1 @@
+"""Effect sizes: what studies report in, an estimate and its sampling variance out."""

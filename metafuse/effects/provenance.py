@@ -1,0 +1,61 @@
+"""How escalc tells later analyses which measure it computed and what it did to each row.
+
+The record travels in ``DataFrame.attrs``. It knows a row by its numbers, so it survives sorting,
+filtering and a new index, and stops applying to a column that the user has overwritten. It holds
+only strings, which pandas can compare, copy cheaply and write to Parquet.
+"""
+
+from base64 import b64decode, b64encode
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metafuse.effects.compute import Effects
+from metafuse.effects.measures import MEASURES
+from metafuse.numerics.arrays import Array, Mask
+from metafuse.tables.columns import Notes
+
+_KEY = "metafuse"
+
+
+def _fingerprints(yi: Array, vi: Array) -> Array:
+    # A flipped sign is still the same measure.
+    return np.abs(yi) + np.pi * vi
+
+
+def _pack(values: Array) -> str:
+    return b64encode(np.unique(values).astype("<f8").tobytes()).decode()
+
+
+def _among(values: Array, packed: str) -> Mask:
+    known = np.append(np.frombuffer(b64decode(packed), "<f8"), np.inf)
+    return np.equal(known[np.minimum(np.searchsorted(known, values), len(known) - 1)], values)
+
+
+def remember(frame: pd.DataFrame, effects: Effects) -> None:
+    """Attach the record of ``effects`` to the frame that holds them."""
+    prints, complete = _fingerprints(effects.yi, effects.vi), effects.complete
+    notes = effects.notes.items()
+    frame.attrs[_KEY] = {
+        "measure": effects.measure.code,
+        "rows": _pack(prints[complete]),
+        "notes": {note: _pack(prints[rows & complete]) for note, rows in notes},
+        # A row with no effect has no numbers to be known by, so it goes by its label.
+        "gaps": {note: list(map(str, frame.index[rows & ~complete])) for note, rows in notes},
+    }
+
+
+def recall(frame: pd.DataFrame | None, yi: Array, vi: Array) -> Effects:
+    """These effects, with whatever the frame's record says about them."""
+    record: dict[str, Any] | None = None if frame is None else frame.attrs.get(_KEY)
+    if frame is None or record is None:
+        return Effects(yi, vi, {}, MEASURES["GEN"])
+    prints = _fingerprints(yi, vi)
+    if not _among(prints, record["rows"]).any():
+        return Effects(yi, vi, {}, MEASURES["GEN"])
+    gaps = np.isnan(prints)
+    notes: Notes = {note: _among(prints, packed) for note, packed in record["notes"].items()}
+    for note, labels in record["gaps"].items():
+        notes[note][gaps] = np.isin([str(label) for label in frame.index[gaps]], labels)
+    return Effects(yi, vi, notes, MEASURES[record["measure"]])

@@ -1,0 +1,1 @@
+"""Meta-analytic models and their results."""

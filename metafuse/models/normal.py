@@ -1,0 +1,193 @@
+"""The normal-normal model y ~ N(Xβ, v + τ²), on checked arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import fdtrc
+
+from metafuse.cd.pivots import wald
+from metafuse.cd.shape import Shape
+from metafuse.cd.wilks import any_peaks
+from metafuse.errors import DataError
+from metafuse.models.statistics import criteria, q_test, saturated_loglik
+from metafuse.numerics import likelihood
+from metafuse.numerics.arrays import EPS, Array, dot
+from metafuse.numerics.axis import Axis
+from metafuse.numerics.profile import Profile, touches_zero
+from metafuse.numerics.tails import chi2_pvalue
+from metafuse.numerics.tau2 import ESTIMATORS, Estimator, moments, typical_variance
+from metafuse.numerics.wls import Batch, Wls
+from metafuse.tables.moderators import INTERCEPT, Design
+
+EQUAL_EFFECTS = ("EE", "FE")
+LIKELIHOOD_TESTS = ("profile", "cox-reid")
+
+
+@dataclass(frozen=True)
+class NormalModel:
+    """The studies in use and the choices made; everything else follows from them."""
+
+    y: Array
+    v: Array
+    design: Design
+    method: str
+    test: str
+    weights: Array | None = None
+    fixed_tau2: float | None = None
+
+    @cached_property
+    def batch(self) -> Batch:
+        return Batch.of(self.y, self.v, self.design.x)
+
+    @property
+    def residual_df(self) -> int:
+        return len(self.y) - len(self.design.names)
+
+    @property
+    def random(self) -> bool:
+        """Whether the model has a τ² at all."""
+        return self.method not in EQUAL_EFFECTS
+
+    @property
+    def estimates_tau2(self) -> bool:
+        return self.random and self.fixed_tau2 is None and self.residual_df > 0
+
+    @property
+    def estimator(self) -> Estimator:
+        weights = self.weights
+        if self.method == "GENQ" and weights is not None:
+            return moments("generalised Q", lambda _: weights)
+        return ESTIMATORS[self.method]
+
+    @cached_property
+    def tau2(self) -> float:
+        if self.estimates_tau2:
+            return float(self.estimator.estimate(self.batch)[0])
+        return self.fixed_tau2 or 0.0
+
+    @cached_property
+    def wls(self) -> Wls:
+        if self.weights is None:
+            return self.batch.fit(self.tau2)
+        return self.batch.fit_weighted(self.weights)
+
+    @property
+    def beta(self) -> Array:
+        return np.asarray(self.wls.beta[0])
+
+    @cached_property
+    def rss(self) -> float:
+        """Σ e² / (v + τ²)."""
+        return float(np.sum(self.wls.residuals[0] ** 2 / (self.v + self.tau2)))
+
+    @cached_property
+    def dispersion(self) -> float:
+        """The factor by which Knapp and Hartung (2003) scale the covariance of β."""
+        if self.test not in ("knha", "adhoc"):
+            return 1.0
+        if self.test == "adhoc":
+            return max(self.rss / self.residual_df, 1.0)
+        if np.abs(self.wls.residuals).max() <= 16 * EPS * np.abs(self.y).max():
+            raise DataError(
+                "The model fits every effect exactly, so the Knapp-Hartung standard error is 0. "
+                "Use test='adhoc', which never goes below the usual standard error."
+            )
+        return self.rss / self.residual_df
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the tests; infinite for the normal law."""
+        return self.residual_df if self.test in ("t", "knha", "adhoc") else np.inf
+
+    def se(self, contrasts: Array) -> Array:
+        """The standard error of c′β for each row c, from the weight that it gives each study."""
+        loadings = self.wls.influence[0] * np.sqrt(self.dispersion * (self.v + self.tau2))
+        # A triangular root of the covariance keeps the digits that c′Σc would cancel.
+        root = contrasts @ np.linalg.qr(loadings.T, mode="r").T
+        return np.sqrt(dot(root, root))
+
+    @property
+    def profiled(self) -> bool:
+        """Whether intervals come from a profile likelihood. With τ² known it is the z test's."""
+        return self.test in LIKELIHOOD_TESTS and self.estimates_tau2
+
+    @cached_property
+    def corrected(self) -> bool:
+        """Whether the Cox-Reid correction applies."""
+        return self.profiled and self.test == "cox-reid" and not touches_zero(self.y, self.v)
+
+    def shape(self, contrast: Array) -> Shape:
+        """The confidence curve for c′β."""
+        estimate, se = float(contrast @ self.beta), float(self.se(contrast[None])[0])
+        if not self.profiled or se == 0:
+            return wald(estimate, se, self.df)
+        if self.corrected and len(self.y) == 2:
+            raise DataError(
+                "With 2 studies the Cox-Reid correction cancels the likelihood's fall, and no mean "
+                "is ruled out. Use test='profile' or test='knha'."
+            )
+        profile = Profile(self.batch, contrast, self.corrected)
+        return any_peaks(profile, Axis(estimate, se), profile.landmarks())
+
+    def statistics(self) -> dict[str, float]:
+        """Everything in ``fit.stats``."""
+        sizes = {"k": len(self.y), "p": len(self.design.names), "tau2": self.tau2}
+        return sizes | self._heterogeneity() | self._omnibus() | self._r2() | self._criteria()
+
+    def _heterogeneity(self) -> dict[str, float]:
+        stats = q_test(float(self.batch.fit().q[0]), self.residual_df)
+        if self.random:
+            stats["tau"] = self.tau2**0.5
+        if self.random and self.residual_df > 0:
+            ratio = self.tau2 / float(typical_variance(self.batch)[0])
+            variance = self.estimator.variance(self.batch, np.array([self.tau2]))[0]
+            stats |= {
+                "se_tau2": float(variance**0.5),
+                "I2": 100 * ratio / (1 + ratio),
+                "H2": 1 + ratio,
+            }
+        return stats
+
+    def _omnibus(self) -> dict[str, float]:
+        """The test of every term but the intercept, or of the intercept if it is alone."""
+        names = self.design.names
+        tested = np.array([name != INTERCEPT or len(names) == 1 for name in names])
+        m = int(tested.sum())
+        if self.profiled:
+            null = Batch.of(self.y, self.v, self.design.x[~tested])
+            best = likelihood.loglik(null, likelihood.maximise(null, False), False)[0]
+            qm = max(2 * float(likelihood.loglik(self.batch, self.tau2, False)[0] - best), 0.0)
+        else:
+            # The intercept comes first, so the later orthonormal terms span the same hypothesis.
+            loadings = (self.wls.basis * self.wls.w[:, None])[0, tested]
+            z, covariance = loadings @ self.y, (loadings * (self.v + self.tau2)) @ loadings.T
+            qm = float(z @ np.linalg.solve(covariance, z)) / self.dispersion
+        if np.isinf(self.df):
+            return {"QM": qm, "QM_df": m, "QMp": chi2_pvalue(qm, m)}
+        return {"QM": qm / m, "QM_df": m, "QMp": float(fdtrc(m, self.df, qm / m))}
+
+    def _r2(self) -> dict[str, float]:
+        """The share of heterogeneity explained (Raudenbush 2009); for EE, the adjusted R²."""
+        if len(self.design.names) == 1 or not self.residual_df:
+            return {}
+        ones = np.ones((1, len(self.y)))
+        if Wls(ones, self.batch.x, ones).q[0] > 1e-16 * len(self.y):
+            return {}
+        null = Batch.of(self.y, self.v)
+        if self.random:
+            before, after = float(self.estimator.estimate(null)[0]), self.tau2
+        else:
+            before = float(null.fit_weighted(self.wls.w).q[0]) / (len(self.y) - 1)
+            after = float(self.wls.q[0]) / self.residual_df
+        return {"R2": max(100 * (1 - after / before), 0.0) if before > 0 else 0.0}
+
+    def _criteria(self) -> dict[str, float]:
+        restricted = self.method == "REML"
+        # With the user's weights β is not the best fit, and the likelihood is that of the β used.
+        extra = 0.0 if self.weights is None else self.rss - float(self.batch.fit(self.tau2).q[0])
+        loglik = float(likelihood.loglik(self.batch, self.tau2, restricted)[0]) - extra / 2
+        parameters = len(self.design.names) + (self.random and self.fixed_tau2 is None)
+        if restricted:
+            return criteria(loglik, 0.0, parameters, self.residual_df)
+        return criteria(loglik, saturated_loglik(self.v), parameters, len(self.y))

@@ -1,0 +1,114 @@
+"""The result of rma: predictions, intervals for τ², BLUPs and residuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metafuse.cd.curve import Curve
+from metafuse.cd.shape import Shape
+from metafuse.errors import choose
+from metafuse.models.fit import Fit, NewMods, Terms, Transform, interval_table
+from metafuse.models.normal import NormalModel
+from metafuse.models.tau_curves import q_profile
+from metafuse.numerics.arrays import Array, floats
+from metafuse.numerics.tails import critical
+from metafuse.numerics.tau2 import typical_variance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RmaFit(Fit):
+    """A fitted normal-normal model."""
+
+    _model: NormalModel
+
+    @property
+    def _used_index(self) -> "pd.Index[Any]":
+        return self._rows.index[self._rows.used]
+
+    def _shape(self, j: int) -> Shape:
+        return self._model.shape(np.eye(len(self._names))[j])
+
+    def _tau_curve(self, method: str | None) -> Curve:
+        if not self._model.estimates_tau2:
+            raise self._no_tau()
+        choose("method", method or "q", ["q"])
+        return Curve(q_profile(self._model.batch), "tau")
+
+    def _predictions(self, newmods: NewMods, level: float) -> tuple["pd.Index[Any]", Terms]:
+        design = self._model.design
+        if not design.has_moderators:
+            return super()._predictions(newmods, level)
+        index, x = (self._used_index, design.x) if newmods is None else design.at(newmods)
+        return index, infer(self._model, x.T, level)
+
+    def confint(self, *, level: float | None = None) -> pd.DataFrame:
+        """Q-profile intervals for tau2, tau, I2 and H2 (Viechtbauer 2007).
+
+        The limits are the τ² at which the generalised Q equals its χ² quantiles. They do not
+        depend on the estimator, whose estimate can therefore lie outside them. Both are 0 if
+        the studies agree better than chance alone would allow.
+
+        Example:
+            >>> import metafuse as mf
+            >>> bcg = mf.datasets.load("bcg")
+            >>> fit = mf.rma(bcg, measure="RR", ai="tpos", bi="tneg", ci="cpos", di="cneg")
+            >>> fit.confint().loc["tau2"].round(4).tolist()
+            [0.3132, 0.1197, 1.1115]
+        """
+        tau2 = np.append(self.tau2, floats(self._tau_curve("q").interval(self._level(level))) ** 2)
+        ratio = tau2 / typical_variance(self._model.batch)
+        return pd.DataFrame(
+            [tau2, np.sqrt(tau2), 100 * ratio / (1 + ratio), 1 + ratio],
+            index=["tau2", "tau", "I2", "H2"],
+            columns=["estimate", "ci_lb", "ci_ub"],
+        )
+
+    def blup(self, *, transf: Transform | None = None, level: float | None = None) -> pd.DataFrame:
+        """Best linear unbiased predictions of the true effects of the studies used.
+
+        pred = λy + (1 − λ)x′β with λ = τ² / (τ² + v), and se² = λv + (1 − λ)² Var(x′β)
+        (Raudenbush and Bryk 1985). The columns are pred, se, pi_lb and pi_ub.
+
+        Example:
+            >>> import metafuse as mf
+            >>> mf.rma(yi=[0, 2], vi=[1, 1]).blup()["pred"].round(2).tolist()
+            [0.5, 1.5]
+        """
+        model = self._model
+        rest = model.v / (model.v + model.tau2)
+        pred = model.y - rest * model.wls.residuals[0]
+        se = np.sqrt(rest * model.tau2 + (rest * model.se(model.design.x.T)) ** 2)
+        half = critical(self._level(level), model.df) * se
+        return interval_table(
+            self._used_index, pred, se, {"pi": (pred - half, pred + half)}, transf
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        """The columns fitted, resid, se and z for the studies used: metafor's ``rstandard``.
+
+        The residuals y − Xβ have covariance (I − H)(V + τ²I)(I − H)′ (Viechtbauer and Cheung
+        2010). A study that its own term fits exactly has resid, se and z of 0.
+
+        Example:
+            >>> import metafuse as mf
+            >>> mf.rma(yi=[0, 2], vi=[1, 1]).residuals()["z"].round(2).tolist()
+            [-1.0, 1.0]
+        """
+        model = self._model
+        exact = model.batch.fit_weighted(1.0).leverage[0] > 1 - 1e-12
+        variance = model.dispersion * model.wls.residual_variances(model.batch.total(model.tau2))[0]
+        resid, se = np.where(exact, 0, [model.wls.residuals[0], np.sqrt(np.abs(variance))])
+        columns = {"fitted": model.y - resid, "resid": resid, "se": se, "z": resid / (se + exact)}
+        return pd.DataFrame(columns, index=self._used_index)
+
+
+def infer(model: NormalModel, contrasts: Array, level: float) -> Terms:
+    """The estimate, test and interval of c′β for each row c."""
+    se = model.se(contrasts)
+    if not model.profiled:
+        return Terms.wald(contrasts @ model.beta, se, model.df, level)
+    distinct, which = np.unique(contrasts, axis=0, return_inverse=True)
+    terms = Terms.from_shapes([model.shape(c) for c in distinct], model.se(distinct), level)
+    return Terms(*(column[which.ravel()] for column in terms))

@@ -1,0 +1,41 @@
+"""Heterogeneity and fit statistics that several models share."""
+
+import math
+
+import numpy as np
+
+from metafuse.numerics.arrays import Array
+from metafuse.numerics.likelihood import LOG_2PI
+from metafuse.numerics.tails import chi2_pvalue
+
+
+def q_test(q: float, df: int) -> dict[str, float]:
+    """Cochran's Q, with I² = (Q − df) / Q and H² = Q / df (Higgins and Thompson 2002)."""
+    q = q if df > 0 else 0.0
+    return {
+        "I2": 100 * (q - df) / q if q > df else 0.0,
+        "H2": q / df if df > 0 else 1.0,
+        "QE": q,
+        "QE_df": max(df, 0),
+        "QEp": chi2_pvalue(q, df),
+    }
+
+
+def saturated_loglik(v: Array) -> float:
+    """The log-likelihood of a model that fits every effect exactly."""
+    return -float(np.sum(np.log(v) + LOG_2PI)) / 2
+
+
+def criteria(loglik: float, saturated: float, parameters: int, n: int) -> dict[str, float]:
+    """The deviance and information criteria, for ``n`` observations.
+
+    AICc counts at least parameters + 2 observations, below which it would change sign.
+    """
+    padded = max(n, parameters + 2)
+    return {
+        "loglik": loglik,
+        "deviance": 2 * (saturated - loglik),
+        "AIC": -2 * loglik + 2 * parameters,
+        "BIC": -2 * loglik + parameters * (math.log(n) if n else -math.inf),
+        "AICc": -2 * loglik + 2 * parameters * padded / (padded - parameters - 1),
+    }

@@ -1,0 +1,164 @@
+"""rma_mh and rma_peto: equal-effects pooling of count tables."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from metafuse.effects.compute import ZeroCells
+from metafuse.errors import DataError, choose
+from metafuse.models.fit import Fit, Terms
+from metafuse.models.statistics import criteria, q_test, saturated_loglik
+from metafuse.models.strata import Strata
+from metafuse.numerics import stratified
+from metafuse.numerics.arrays import Array, floats
+from metafuse.numerics.stratified import Pooled
+from metafuse.numerics.tails import chi2_pvalue
+from metafuse.tables.columns import Spec
+from metafuse.tables.moderators import INTERCEPT
+from metafuse.tables.options import confidence_level
+
+_POOLERS: dict[str, Callable[..., Pooled]] = {
+    "OR": stratified.odds_ratio,
+    "RR": stratified.risk_ratio,
+    "RD": stratified.risk_difference,
+    "IRR": stratified.rate_ratio,
+    "IRD": stratified.rate_difference,
+}
+
+
+def rma_mh(
+    data: pd.DataFrame | None = None,
+    *,
+    measure: str = "OR",
+    level: float = 0.95,
+    correct: bool = True,
+    add: float = 0.5,
+    to: str = "only0",
+    drop00: bool = True,
+    slab: "Spec | None" = None,
+    **columns: Spec,
+) -> Fit:
+    """Pool count tables by the method of Mantel and Haenszel (1959).
+
+    For odds ratios, OR = Σ(ad/n) / Σ(bc/n), with the variance of Robins, Breslow and Greenland
+    (1986). Nothing is added to zero cells. For OR, ``stats`` also has the tests of association
+    of Cochran (CO) and of Cochran, Mantel and Haenszel (MH), and the tests for heterogeneity of
+    Breslow and Day (BD) and of Tarone (TA), with p-values COp, MHp, BDp and TAp. IRR has MH.
+
+    Args:
+        data: A row for each study.
+        measure: OR, RR or RD, from ai, ci and n1i, n2i or bi, di; or IRR or IRD, from x1i, t1i,
+            x2i and t2i.
+        level: The confidence level, as 0.95 or 95.
+        correct: Whether the MH test has a continuity correction.
+        add: As in ``escalc``, as are ``to`` and ``drop00``. They affect only the studies' own
+            effects and Q, never the pooled estimate.
+        slab: Study labels, for messages.
+
+    Example:
+        >>> import metafuse as mf
+        >>> fit = mf.rma_mh(mf.datasets.load("catheters"), measure="OR")
+        >>> round(fit.estimate, 4), round(fit.se, 4)
+        (-1.2087, 0.2219)
+    """
+    code = choose("measure", measure, _POOLERS)
+    strata = Strata.read(data, code, columns, slab, ZeroCells(add, to, drop00))
+    pooled = _pool(strata, _POOLERS[code], "Mantel-Haenszel")
+    yi, vi = _own_effects(strata)
+    stats = q_test(float(np.sum((yi - pooled.estimate) ** 2 / vi)), len(yi) - 1)
+    if code == "OR":
+        stats |= _odds_ratio_tests(strata, pooled, correct)
+    if code == "IRR":
+        moments = stratified.rate_null_moments(*strata.counts.arrays)
+        stats |= _chi2("MH", stratified.association(*moments, correct), 1)
+    return _fit(strata, pooled, stats, "MH", "Mantel-Haenszel", level)
+
+
+def rma_peto(
+    data: pd.DataFrame | None = None,
+    *,
+    level: float = 0.95,
+    add: float = 0.5,
+    to: str = "only0",
+    drop00: bool = True,
+    slab: "Spec | None" = None,
+    **columns: Spec,
+) -> Fit:
+    """Pool 2×2 tables by Peto's one-step method (Yusuf et al. 1985).
+
+    log OR = Σ(O − E) / ΣV with variance 1 / ΣV, where E and V are the hypergeometric mean and
+    variance of the first group's events. It suits rare events, balanced groups and odds ratios
+    near 1, and is biased otherwise. The arguments are those of ``rma_mh``.
+
+    Example:
+        >>> import metafuse as mf
+        >>> round(mf.rma_peto(mf.datasets.load("catheters")).estimate, 4)
+        -1.1056
+    """
+    strata = Strata.read(data, "PETO", columns, slab, ZeroCells(add, to, drop00))
+    pooled = _pool(strata, stratified.peto, "Peto")
+    excess, variance = stratified.null_moments(*strata.informative.arrays)
+    q = np.sum((excess - variance * pooled.estimate) ** 2 / variance)
+    return _fit(strata, pooled, q_test(float(q), len(excess) - 1), "Peto", "Peto", level)
+
+
+def _pool(strata: Strata, pooler: Callable[..., Pooled], name: str) -> Pooled:
+    strata.require_contrast()
+    with np.errstate(all="ignore"):
+        pooled = pooler(*strata.counts.arrays)
+    if not (np.isfinite(pooled.estimate) and 0 < pooled.variance < np.inf):
+        raise DataError(
+            f"The {name} {strata.effects.measure.name} has no standard error, because one group "
+            "has no events, or only events, in every study. rma_exact gives a one-sided interval."
+        )
+    return pooled
+
+
+def _own_effects(strata: Strata) -> tuple[Array, Array]:
+    """The studies' own effects, where they have a finite precision."""
+    defined = strata.effects.complete & (strata.effects.vi > 0)
+    return strata.effects.yi[defined], strata.effects.vi[defined]
+
+
+def _chi2(name: str, statistic: Array, df: int) -> dict[str, float]:
+    value = float(statistic) if df else 0.0
+    return {name: value, f"{name}p": chi2_pvalue(value, df)}
+
+
+def _odds_ratio_tests(strata: Strata, pooled: Pooled, correct: bool) -> dict[str, float]:
+    cells = strata.informative.arrays
+    excess, variance = stratified.null_moments(*cells)
+    n = np.sum(cells, axis=0)
+    breslow_day, tarone = stratified.breslow_day(*cells, floats(pooled.estimate))
+    return (
+        _chi2("CO", stratified.association(excess, variance * (n - 1) / n, correct), 1)
+        | _chi2("MH", stratified.association(excess, variance, correct), 1)
+        | _chi2("BD", breslow_day, len(n) - 1)
+        | _chi2("TA", tarone, len(n) - 1)
+    )
+
+
+def _fit(
+    strata: Strata, pooled: Pooled, stats: dict[str, float], method: str, name: str, level: float
+) -> Fit:
+    level = confidence_level(level)
+    terms = Terms.wald(floats([pooled.estimate]), np.sqrt([pooled.variance]), np.inf, level)
+    stats = {"k": int(strata.used.sum()), "p": 1, "tau2": 0.0} | stats
+    stats |= {"QM": float(terms.statistic[0] ** 2), "QM_df": 1, "QMp": float(terms.pval[0])}
+    yi, vi = _own_effects(strata)
+    if len(yi):
+        loglik = saturated_loglik(vi) - float(np.sum((yi - pooled.estimate) ** 2 / vi)) / 2
+        stats |= criteria(loglik, saturated_loglik(vi), 1, len(yi))
+    return Fit(
+        measure=strata.effects.measure.code,
+        method=method,
+        test="z",
+        level=level,
+        notes=(),
+        _title=f"Equal-effects model ({name})",
+        _names=(INTERCEPT,),
+        _terms=terms,
+        _stats=stats,
+        _rows=strata.rows(pooled.weights),
+    )

@@ -1,0 +1,126 @@
+"""How a fit prints, in a terminal and in a notebook."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from metafuse.effects.measures import Measure
+from metafuse.errors import count
+from metafuse.models.rows import Rows
+from metafuse.tables.moderators import INTERCEPT
+
+_TESTS = {
+    "CO": "Cochran's test of association",
+    "MH": "Mantel-Haenszel test of association",
+    "BD": "Breslow-Day test for heterogeneity",
+    "TA": "Tarone's test for heterogeneity",
+}
+
+
+def figure(x: float) -> str:
+    """Four decimals, or four significant digits where decimals would hide the number."""
+    return f"{x:.4f}" if x == 0 or 0.001 <= abs(x) < 1e7 else f"{x:.3e}"
+
+
+def probability(p: float) -> str:
+    """A p-value, never printed as 0."""
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def _p(p: float) -> str:
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.4f}"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The parts of a fit that a reader sees."""
+
+    title: str
+    measure: Measure
+    level: float
+    terms: pd.DataFrame
+    stats: Mapping[str, float]
+    rows: Rows
+    notes: tuple[str, ...]
+
+    def text(self) -> str:
+        """For a terminal."""
+        blocks = (b if isinstance(b, str) else b.to_string() for b in self._blocks())
+        return "\n\n".join(block for block in blocks if block).replace(":\n\n", ":\n")
+
+    def html(self) -> str:
+        """For a notebook."""
+        return "".join(
+            "<p>" + escape(b).replace("\n", "<br>") + "</p>" if isinstance(b, str) else b.to_html()
+            for b in self._blocks()
+        )
+
+    @property
+    def _moderated(self) -> bool:
+        return list(self.terms.index) != [INTERCEPT]
+
+    def _blocks(self) -> Iterator[str | pd.DataFrame]:
+        yield f"{self.title}, k = {self.stats['k']:.0f}"
+        yield "\n".join([*self._heterogeneity(), *self._tests()])
+        label = self.measure.label
+        yield f"{label[0].upper()}{label[1:]}, with {100 * self.level:g}% confidence limits:"
+        yield self._table()
+        yield from self._back_transformed()
+        yield "\n".join([*self._row_notes(), *self.notes])
+
+    def _heterogeneity(self) -> Iterator[str]:
+        s, parts = self.stats, []
+        if "tau" in s:
+            se = f" (SE {figure(s['se_tau2'])})" if np.isfinite(s.get("se_tau2", np.nan)) else ""
+            parts += [f"tau² = {figure(s['tau2'])}{se}", f"tau = {figure(s['tau'])}"]
+        if "I2" in s:
+            parts += [f"I² = {s['I2']:.2f}%", f"H² = {s['H2']:.2f}"]
+        if "R2" in s:
+            parts += [f"R² = {s['R2']:.2f}%"]
+        if parts:
+            yield ", ".join(parts)
+
+    def _tests(self) -> Iterator[str]:
+        s = self.stats
+        if "QE" in s:
+            kind = "residual heterogeneity" if self._moderated else "heterogeneity"
+            yield f"Test for {kind}: Q({s['QE_df']:.0f}) = {figure(s['QE'])}, {_p(s['QEp'])}"
+        if self._moderated:
+            df = self.terms["df"].iloc[0]
+            name = f"QM({s['QM_df']:.0f})" if np.isinf(df) else f"F({s['QM_df']:.0f}, {df:g})"
+            yield f"Test of moderators: {name} = {figure(s['QM'])}, {_p(s['QMp'])}"
+        for key, test in _TESTS.items():
+            if key in s:
+                yield f"{test}: χ² = {figure(s[key])}, {_p(s[key + 'p'])}"
+
+    def _table(self) -> pd.DataFrame:
+        table = self.terms.map(figure).rename_axis(None)
+        table["pval"], table["df"] = self.terms["pval"].map(probability), self.terms["df"]
+        if np.isinf(self.terms["df"]).all():
+            return table.drop(columns="df").rename(columns={"statistic": "z"})
+        return table.assign(df=table["df"].map("{:g}".format)).rename(columns={"statistic": "t"})
+
+    def _back_transformed(self) -> Iterator[str | pd.DataFrame]:
+        back, name = self.measure.scale.back, self.measure.name
+        if back is None or (self._moderated and back is not np.exp):
+            return
+        with np.errstate(over="ignore"):
+            table = self.terms[["estimate", "ci_lb", "ci_ub"]].apply(back).map(figure)
+        if self._moderated:
+            yield f"Back-transformed (a moderator's row is the factor by which it scales the {name}):"
+            yield table.rename_axis(None)
+        else:
+            yield "Back-transformed {}: {} [{}, {}]".format(name, *table.iloc[0])
+
+    def _row_notes(self) -> Iterator[str]:
+        used = self.rows.used
+        if not used.all():
+            reasons = [(note, (rows & ~used).sum()) for note, rows in self.rows.notes.items()]
+            listed = "; ".join(f"{note}: {n}" for note, n in reasons if n)
+            yield f"{count(int((~used).sum()), 'row')} dropped ({listed})."
+        for note, rows in self.rows.notes.items():
+            if (rows & used).any():
+                yield f"{count(int((rows & used).sum()), 'study', 'studies')}: {note}."

@@ -1,0 +1,38 @@
+"""Array types and the few array helpers that every kernel uses."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+Function: TypeAlias = Callable[[Array], Array]
+
+EPS = float(np.finfo(float).eps)
+_CHUNK = 2**17  # numbers per temporary array, so that a kernel's working set stays in cache
+
+
+def floats(values: ArrayLike) -> Array:
+    """``values`` as a float64 array."""
+    return np.asarray(values, dtype=np.float64)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Sum of products along the last axis, with broadcasting."""
+    return floats(np.einsum("...k,...k->...", a, b))
+
+
+def at(f: Function, x: float) -> float:
+    """A vectorised function's value at one point."""
+    return float(f(np.array([x], dtype=np.float64))[0])
+
+
+def in_chunks(f: Callable[[slice], Array], n: int, width: int) -> Array:
+    """``f`` over ``n`` items of ``width`` numbers each, a few at a time to bound the memory."""
+    step = max(1, _CHUNK // max(width, 1))
+    if n <= step:
+        return f(slice(None))
+    return np.concatenate([f(slice(start, start + step)) for start in range(0, n, step)])

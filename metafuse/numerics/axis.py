@@ -1,0 +1,69 @@
+"""A parameter's range and natural scale, as a map from the whole real line."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from metafuse.numerics.arrays import Array, floats
+
+REACH = 1e30  # further than this many scales from the centre counts as infinitely far
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where a parameter lies: near ``centre``, give or take ``scale``, within its bounds.
+
+    Searches run in the coordinate u of ``point``, so they need no bounds and have no units.
+    """
+
+    centre: float
+    scale: float
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    @classmethod
+    def around(
+        cls, centre: float, scale: float, lower: float = -np.inf, upper: float = np.inf
+    ) -> "Axis":
+        """An axis whose centre is moved off a bound, where the map would be singular."""
+        scale = min(scale, (upper - lower) / 2)
+        return cls(
+            float(np.clip(centre, lower + scale / 2, upper - scale / 2)), scale, lower, upper
+        )
+
+    def point(self, u: Array) -> Array:
+        """The point at coordinate ``u``: centre + scale·u near 0, and never out of bounds."""
+        below, above = self.centre - self.lower, self.upper - self.centre
+        shift = u * self.scale * (1 / below + 1 / above)
+        with np.errstate(over="ignore"):
+            if np.isinf(below) and np.isinf(above):
+                x = self.centre + self.scale * u
+            elif np.isinf(above):
+                x = self.lower + below * np.exp(shift)
+            elif np.isinf(below):
+                x = self.upper - above * np.exp(-shift)
+            else:
+                x = self.lower + (below + above) * expit(np.log(below / above) + shift)
+        return floats(np.clip(x, *self.extremes))
+
+    def coordinate(self, x: Array) -> Array:
+        """The inverse of ``point``."""
+        below, above = self.centre - self.lower, self.upper - self.centre
+        x = np.clip(x, *self.extremes)
+        if np.isinf(below) and np.isinf(above):
+            return (x - self.centre) / self.scale
+        shift = np.zeros_like(x)
+        if np.isfinite(below):
+            shift += np.log(x - self.lower) - np.log(below)
+        if np.isfinite(above):
+            shift -= np.log(self.upper - x) - np.log(above)
+        return shift / (self.scale * (1 / below + 1 / above))
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        """The outermost points at which a function is ever evaluated, just inside the bounds."""
+        far, near = REACH * self.scale, self.scale / REACH**5
+        low = max(np.nextafter(self.lower, np.inf), self.lower + near, self.centre - far)
+        high = min(np.nextafter(self.upper, -np.inf), self.upper - near, self.centre + far)
+        return float(low), float(high)

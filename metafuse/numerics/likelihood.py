@@ -1,0 +1,109 @@
+"""The normal random-effects likelihood, and its global maximum over τ².
+
+The likelihood can have several peaks, so climbing from a starting value is not enough. It rises
+where b = y′PPy exceeds a = tr P (tr W for ML). Both are sums of positive multiples of powers of
+1 / (λ + τ²) with every λ ≥ min v. So, in u = log(1 + τ² / min v), the second derivative of
+log a lies in [−1/4, 1/4] and that of log b in [−1/2, 1], whatever the data. The curvature of
+r = log(b / a) is therefore at most 5/4, and r at the two ends of a cell can prove that the cell
+holds no root, or exactly one. Cells that prove neither are split. The highest peak wins.
+"""
+
+import numpy as np
+
+from metafuse.numerics.arrays import Array, Indices, dot, floats, in_chunks
+from metafuse.numerics.roots import Family, find_roots
+from metafuse.numerics.wls import Batch
+
+_CURVATURE = 1.25
+_FIRST_CUTS = np.linspace(0, 1, 13)
+_LATER_CUTS = np.linspace(0, 1, 5)
+_NARROWEST = 1e-4  # a peak hidden in so narrow a cell is under 1e-12 high for each study
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def loglik(batch: Batch, tau2: Array | float, restricted: bool) -> Array:
+    """The log-likelihood at τ² with β profiled out; the restricted one as in Harville (1977)."""
+    fit = batch.fit(tau2)
+    minus_twice = dot(batch.present, np.log(batch.total(tau2)) + LOG_2PI) + fit.q
+    if restricted:
+        minus_twice += fit.logdet - batch.fit_weighted(1.0).logdet - batch.x.shape[1] * LOG_2PI
+    return -minus_twice / 2
+
+
+def maximise(batch: Batch, restricted: bool) -> Array:
+    """The τ² ≥ 0 at the global maximum of each analysis's ML or REML likelihood."""
+    floor = np.broadcast_to(batch.v.min(axis=1), len(batch))
+
+    def rise(u: Array, rows: Indices) -> Array:
+        tau2 = floor[rows] * np.expm1(u)
+        return in_chunks(
+            lambda i: _rise(batch.take(rows[i]), tau2[i], restricted), len(rows), batch.width
+        )
+
+    tau2 = np.zeros(len(batch))
+    ceiling = _last_peak_bound(batch, floor, restricted)
+    rows = np.flatnonzero(ceiling > 0)
+    if rows.size:
+        rows, u = _peaks(rise, rows, ceiling[rows] + 0.1)
+        rows, found = _highest(batch, rows, floor[rows] * np.expm1(u), restricted)
+        tau2[rows] = found
+    return tau2
+
+
+def _rise(batch: Batch, tau2: Array, restricted: bool) -> Array:
+    """r = log(b / a), which has the sign of the likelihood's slope."""
+    fit = batch.fit(tau2)
+    weighted = fit.w * fit.residuals
+    return np.log(dot(weighted, weighted) / (fit.trace if restricted else fit.w.sum(axis=1)))
+
+
+def _last_peak_bound(batch: Batch, floor: Array, restricted: bool) -> Array:
+    """A u past which the likelihood only falls.
+
+    With s = min v + τ², b ≤ RSS / s² and a ≥ m / (max v + τ²), where m is k − p, or k for ML.
+    """
+    mean_square = batch.fit_weighted(1.0).q / (batch.df if restricted else batch.k) / floor
+    spread = batch.v.max(axis=1) / floor - 1
+    s = (mean_square + np.sqrt(mean_square) * np.sqrt(mean_square + 4 * spread)) / 2
+    return floats(np.log(np.maximum(s, 1)))
+
+
+def _peaks(rise: Family, rows: Indices, ceiling: Array) -> tuple[Indices, Array]:
+    """Every local maximum in [0, ceiling] of every analysis, as (analysis, u)."""
+    u = ceiling[:, None] * _FIRST_CUTS
+    r = rise(u.ravel(), np.repeat(rows, u.shape[1])).reshape(u.shape)
+    at_zero = rows[r[:, 0] <= 0]
+    brackets = []
+    while True:
+        left, right, width = r[:, :-1], r[:, 1:], u[:, 1:2] - u[:, :1]
+        bend = _CURVATURE * width**2
+        monotone = np.abs(right - left) > bend / 2
+        rootless = (left * right > 0) & (np.minimum(np.abs(left), np.abs(right)) > bend / 8)
+        settled = monotone | rootless | (width < _NARROWEST)
+        i, j = np.nonzero(settled & (left > 0) & (right <= 0))
+        brackets.append((rows[i], u[i, j], u[i, j + 1], r[i, j], r[i, j + 1]))
+        i, j = np.nonzero(~settled)
+        if not i.size:
+            break
+        rows, u = rows[i], u[i, j, None] + width[i] * _LATER_CUTS
+        inside = rise(u[:, 1:-1].ravel(), np.repeat(rows, u.shape[1] - 2)).reshape(len(rows), -1)
+        r = np.column_stack([r[i, j], inside, r[i, j + 1]])
+    owners, a, b, fa, fb = (np.concatenate(part) for part in zip(*brackets, strict=True))
+    roots = find_roots(lambda u, which: rise(u, owners[which]), a, b, fa, fb)
+    return np.concatenate([at_zero, owners]), np.concatenate([np.zeros(len(at_zero)), roots])
+
+
+def _highest(batch: Batch, rows: Indices, tau2: Array, restricted: bool) -> tuple[Indices, Array]:
+    """The best of each analysis's peaks."""
+    rivals = np.flatnonzero(np.bincount(rows)[rows] > 1)
+    if not rivals.size:
+        return rows, tau2
+    height = np.zeros(len(rows))
+    height[rivals] = in_chunks(
+        lambda i: loglik(batch.take(rows[rivals[i]]), tau2[rivals[i]], restricted),
+        len(rivals),
+        batch.width,
+    )
+    order = np.lexsort((-height, rows))
+    best = order[np.unique(rows[order], return_index=True)[1]]
+    return rows[best], tau2[best]
