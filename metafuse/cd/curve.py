@@ -85,7 +85,9 @@ class Curve:
         shape = self._shape
 
         def from_score(x: Array) -> Array:
-            return np.exp(-(shape.monotone(x) ** 2) / 2) / np.sqrt(2 * np.pi) * shape.slope(x)
+            return floats(
+                np.exp(-(shape.monotone(x) ** 2) / 2) * shape.slope(x) / np.sqrt(2 * np.pi)
+            )
 
         return _apply(lambda x: shape.within(shape.density or from_score, x, 0, 0), x)
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from metafuse.effects.inputs import Reader, Summaries
+from metafuse.effects.inputs import EMPTY_GROUP, Reader, Summaries
 from metafuse.effects.measures import Effect, Measure
 from metafuse.errors import DataError, choose, suggest
 from metafuse.numerics.arrays import Array, Mask
@@ -46,15 +47,13 @@ class ZeroCells:
         """What to add to each row's counts."""
         add = default if self.add is None else number("add", self.add, 0)
         zero = usable & any_of((getattr(summaries, n) == 0 for n in summaries.counts), len(usable))
-        rules = {"only0": zero, "all": True, "if0all": zero.any(), "none": False}
-        return np.where(
-            usable & rules[choose("to", self.to, rules)] & bool(summaries.counts), add, 0
-        )
+        rules = {"only0": zero, "all": usable, "if0all": usable & zero.any(), "none": zero & False}
+        return np.where(rules[choose("to", self.to, rules)], add if summaries.counts else 0, 0)
 
 
 def any_of(masks: Iterable[Mask], size: int) -> Mask:
     """Rows that are in any of the masks."""
-    return np.any([np.zeros(size, bool), *masks], axis=0)  # type: ignore[return-value]
+    return reduce(np.logical_or, masks, np.zeros(size, bool))
 
 
 def check_arguments(columns: Mapping[str, object], measure: Measure) -> None:
@@ -100,9 +99,12 @@ def from_summaries(
 
 
 def _finite(effect: Effect, usable: Mask, notes: Notes, measure: Measure) -> Effects:
-    failed = usable & ~(np.isfinite(effect.yi) & np.isfinite(effect.vi) & (effect.vi >= 0))
-    yi, vi = (np.where(usable & ~failed, values, np.nan) for values in effect)
-    notes = notes | {NOT_COMPUTABLE: failed}
+    """Keep what could be computed: a row with no standard deviation still has a mean difference."""
+    void = notes.get(EMPTY_GROUP, False) | notes.get(NO_CONTRAST, False) | np.isinf(effect.yi)
+    yi = np.where(void, np.nan, effect.yi)
+    undefined = void | np.isinf(effect.vi) | (effect.vi < 0) | (usable & np.isnan(yi))
+    vi = np.where(undefined, np.nan, effect.vi)
+    notes = notes | {NOT_COMPUTABLE: usable & np.isnan(yi + vi)}
     return Effects(yi, vi, {note: rows for note, rows in notes.items() if rows.any()}, measure)
 
 

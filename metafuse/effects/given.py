@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from metafuse.effects.compute import Effects, ZeroCells, check_arguments, compute
+from metafuse.effects.compute import Effects, ZeroCells, any_of, check_arguments, compute
 from metafuse.effects.escalc import warn_of_doubtful
 from metafuse.effects.measures import Measure, find_measure
 from metafuse.effects.provenance import recall
@@ -64,7 +64,7 @@ def _labelled(effects: Effects, measure: Measure) -> Effects:
 def _given(table: Table) -> Effects:
     yi, (name, vi) = table.column("yi"), _variances(table)
     effects = recall(table.data, yi.values, vi)
-    unexplained = ~np.any([np.zeros(len(table), bool), *effects.notes.values()], axis=0)
+    unexplained = ~any_of(effects.notes.values(), len(table))
     missing = {
         f"missing {yi.name}": np.isnan(yi.values) & unexplained,
         f"missing {name}": np.isnan(vi) & unexplained,
@@ -79,7 +79,7 @@ def _variances(table: Table) -> tuple[str, Array]:
         return table.name("sei"), table.nonnegative("sei", "A standard error").values ** 2
     if not table.has("vi"):
         raise DataError(
-            "No sampling variances were given. Set vi to the variances or sei to the standard errors."
+            "No sampling variances were given. Set vi to their column, or sei to standard errors."
         )
     vi = table.nonnegative("vi", "A variance")
     if not table.given("vi") and table.has("sei"):

@@ -147,7 +147,7 @@ class TwoByTwo(Summaries):
 
     @property
     def no_contrast(self) -> Mask:
-        return np.logical_or(self.a + self.c == 0, self.b + self.d == 0)
+        return np.minimum(self.a + self.c, self.b + self.d) <= 0
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class TwoRates(Summaries):
 
     @property
     def no_contrast(self) -> Mask:
-        return np.equal(self.x1 + self.x2, 0)
+        return self.x1 + self.x2 <= 0
 
 
 @dataclass(frozen=True)

@@ -138,13 +138,13 @@ def standardised_mean_difference(g: TwoMeans, correct: bool) -> Effect:
 def log_ratio_of_means(g: TwoMeans, correct: bool) -> Effect:
     """Hedges et al. (1999), with the bias correction of Lajeunesse (2015)."""
     v1, v2 = g.sd1**2 / (g.n1 * g.m1**2), g.sd2**2 / (g.n2 * g.m2**2)
-    return Effect(yi=np.log(g.m1 / g.m2) + correct * (v1 - v2) / 2, vi=v1 + v2)
+    return Effect(yi=np.log(g.m1 / g.m2) + ((v1 - v2) / 2 if correct else 0), vi=v1 + v2)
 
 
 @measure("COR", needs=Correlation, name="correlation")
 def correlation(c: Correlation) -> Effect:
     """With its large-sample variance (Borenstein 2009)."""
-    return Effect(yi=c.r, vi=(1 - c.r**2) ** 2 / (c.n - 1))
+    return Effect(yi=c.r, vi=np.where(c.n > 2, (1 - c.r**2) ** 2 / (c.n - 1), np.nan))
 
 
 @measure("ZCOR", needs=Correlation, scale="fisher", name="correlation")

@@ -30,7 +30,8 @@ def _pack(values: Array) -> str:
 
 def _among(values: Array, packed: str) -> Mask:
     known = np.append(np.frombuffer(b64decode(packed), "<f8"), np.inf)
-    return np.equal(known[np.minimum(np.searchsorted(known, values), len(known) - 1)], values)
+    nearest: Array = known[np.minimum(np.searchsorted(known, values), len(known) - 1)]
+    return nearest <= values
 
 
 def remember(frame: pd.DataFrame, effects: Effects) -> None:

@@ -76,7 +76,7 @@ def rma_exact(
     stats["loglik"] = float(moments.loglik.sum()) if finite else 0.0
     if finite:
         stats |= q_test(float(np.sum(moments.score**2 / moments.information)), len(law.a) - 1)
-    weights = np.zeros(stats["k"])  # type: ignore[call-overload]
+    weights = np.zeros(strata.used.sum())
     weights[~strata.counts.no_contrast] = moments.information
     return ExactFit(
         measure=code,

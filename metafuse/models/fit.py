@@ -171,7 +171,7 @@ class Fit:
         transf: Transform | None = None,
         level: float | None = None,
     ) -> pd.DataFrame:
-        """The pooled effect with its confidence interval, and the interval for a new study's effect.
+        """The pooled effect with its confidence interval, and the interval for a new study.
 
         The prediction interval is pred ± q √(se² + τ²), where q is the quantile behind the
         confidence interval (Higgins et al. 2009). Where that interval is asymmetric, each of its

@@ -12,7 +12,7 @@ from metafuse.cd.wilks import any_peaks
 from metafuse.errors import DataError
 from metafuse.models.statistics import criteria, q_test, saturated_loglik
 from metafuse.numerics import likelihood
-from metafuse.numerics.arrays import EPS, Array, dot
+from metafuse.numerics.arrays import EPS, Array, dot, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.profile import Profile, touches_zero
 from metafuse.numerics.tails import chi2_pvalue
@@ -78,8 +78,8 @@ class NormalModel:
 
     @cached_property
     def rss(self) -> float:
-        """Σ e² / (v + τ²)."""
-        return float(np.sum(self.wls.residuals[0] ** 2 / (self.v + self.tau2)))
+        """The generalised Q at τ², which is χ² whatever weights β has."""
+        return float((self.wls if self.weights is None else self.batch.fit(self.tau2)).q[0])
 
     @cached_property
     def dispersion(self) -> float:
@@ -104,7 +104,7 @@ class NormalModel:
         """The standard error of c′β for each row c, from the weight that it gives each study."""
         loadings = self.wls.influence[0] * np.sqrt(self.dispersion * (self.v + self.tau2))
         # A triangular root of the covariance keeps the digits that c′Σc would cancel.
-        root = contrasts @ np.linalg.qr(loadings.T, mode="r").T
+        root = contrasts @ floats(np.linalg.qr(loadings.T, mode="r")).T
         return np.sqrt(dot(root, root))
 
     @property
@@ -185,7 +185,7 @@ class NormalModel:
     def _criteria(self) -> dict[str, float]:
         restricted = self.method == "REML"
         # With the user's weights β is not the best fit, and the likelihood is that of the β used.
-        extra = 0.0 if self.weights is None else self.rss - float(self.batch.fit(self.tau2).q[0])
+        extra = float(np.sum(self.wls.residuals[0] ** 2 / (self.v + self.tau2))) - self.rss
         loglik = float(likelihood.loglik(self.batch, self.tau2, restricted)[0]) - extra / 2
         parameters = len(self.design.names) + (self.random and self.fixed_tau2 is None)
         if restricted:

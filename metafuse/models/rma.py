@@ -176,7 +176,7 @@ def _check_likelihood_test(model: NormalModel) -> None:
 
 
 def _feasible(model: NormalModel) -> tuple[NormalModel, list[str]]:
-    """The model that can be fitted, and a note for each way in which it is not the one asked for."""
+    """The model that can be fitted, and a note for each way it differs from the one asked for."""
     notes = []
     if model.design.redundant:
         notes.append(f"Dropped as redundant with other terms: {', '.join(model.design.redundant)}.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from metafuse.cd.curve import Curve
 from metafuse.cd.shape import Shape
-from metafuse.errors import choose
+from metafuse.errors import DataError, choose
 from metafuse.models.fit import Fit, NewMods, Terms, Transform, interval_table
 from metafuse.models.normal import NormalModel
 from metafuse.models.tau_curves import q_profile
@@ -77,6 +77,8 @@ class RmaFit(Fit):
             [0.5, 1.5]
         """
         model = self._model
+        if model.weights is not None:
+            raise DataError("BLUPs need inverse-variance weights. Refit without weights.")
         rest = model.v / (model.v + model.tau2)
         pred = model.y - rest * model.wls.residuals[0]
         se = np.sqrt(rest * model.tau2 + (rest * model.se(model.design.x.T)) ** 2)
@@ -98,7 +100,7 @@ class RmaFit(Fit):
         """
         model = self._model
         exact = model.batch.fit_weighted(1.0).leverage[0] > 1 - 1e-12
-        variance = model.dispersion * model.wls.residual_variances(model.batch.total(model.tau2))[0]
+        variance = model.wls.residual_variances(model.batch.total(model.tau2))[0]
         resid, se = np.where(exact, 0, [model.wls.residuals[0], np.sqrt(np.abs(variance))])
         columns = {"fitted": model.y - resid, "resid": resid, "se": se, "z": resid / (se + exact)}
         return pd.DataFrame(columns, index=self._used_index)

@@ -60,7 +60,7 @@ def rma_mh(
         >>> import metafuse as mf
         >>> fit = mf.rma_mh(mf.datasets.load("catheters"), measure="OR")
         >>> round(fit.estimate, 4), round(fit.se, 4)
-        (-1.2087, 0.2219)
+        (-1.2087, 0.2224)
     """
     code = choose("measure", measure, _POOLERS)
     strata = Strata.read(data, code, columns, slab, ZeroCells(add, to, drop00))
@@ -94,7 +94,7 @@ def rma_peto(
     Example:
         >>> import metafuse as mf
         >>> round(mf.rma_peto(mf.datasets.load("catheters")).estimate, 4)
-        -1.1056
+        -1.1057
     """
     strata = Strata.read(data, "PETO", columns, slab, ZeroCells(add, to, drop00))
     pooled = _pool(strata, stratified.peto, "Peto")
@@ -127,10 +127,10 @@ def _chi2(name: str, statistic: Array, df: int) -> dict[str, float]:
 
 
 def _odds_ratio_tests(strata: Strata, pooled: Pooled, correct: bool) -> dict[str, float]:
-    cells = strata.informative.arrays
+    a, b, c, d = cells = strata.informative.arrays
     excess, variance = stratified.null_moments(*cells)
-    n = np.sum(cells, axis=0)
-    breslow_day, tarone = stratified.breslow_day(*cells, floats(pooled.estimate))
+    n = a + b + c + d
+    breslow_day, tarone = stratified.breslow_day(a, b, c, d, floats(pooled.estimate))
     return (
         _chi2("CO", stratified.association(excess, variance * (n - 1) / n, correct), 1)
         | _chi2("MH", stratified.association(excess, variance, correct), 1)

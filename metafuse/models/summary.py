@@ -110,7 +110,7 @@ class Summary:
         with np.errstate(over="ignore"):
             table = self.terms[["estimate", "ci_lb", "ci_ub"]].apply(back).map(figure)
         if self._moderated:
-            yield f"Back-transformed (a moderator's row is the factor by which it scales the {name}):"
+            yield f"Back-transformed (each moderator multiplies the {name} by its row):"
             yield table.rename_axis(None)
         else:
             yield "Back-transformed {}: {} [{}, {}]".format(name, *table.iloc[0])

@@ -111,7 +111,7 @@ def _paule_mandel(batch: Batch) -> Array:
 
 def _paule_mandel_median(batch: Batch) -> Array:
     """Q(τ²) = the median of χ² on k − p degrees of freedom (Viechtbauer 2021)."""
-    return solve_q(batch, chdtri(batch.df, 0.5))
+    return solve_q(batch, floats(chdtri(batch.df, 0.5)))
 
 
 def _paule_mandel_variance(batch: Batch, tau2: Array) -> Array:
@@ -135,5 +135,5 @@ ESTIMATORS = {
 
 
 def typical_variance(batch: Batch) -> Array:
-    """The typical sampling variance behind I² and H², (k − p) / tr P (Higgins and Thompson 2002)."""
+    """The typical variance behind I² and H², (k − p) / tr P (Higgins and Thompson 2002)."""
     return batch.df / batch.fit().trace

@@ -42,12 +42,12 @@ class Batch:
     @property
     def k(self) -> Array:
         """Studies in each analysis."""
-        return np.broadcast_to(self.present.sum(axis=1), len(self))
+        return np.broadcast_to(floats(self.present.sum(axis=1)), len(self))
 
     @property
     def df(self) -> Array:
         """Residual degrees of freedom of each analysis."""
-        return self.k - self.x.shape[1]
+        return floats(self.k - self.x.shape[1])
 
     @property
     def width(self) -> int:

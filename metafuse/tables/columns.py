@@ -77,7 +77,7 @@ class Table:
                 f"{argument} has shape {np.shape(spec)}, but there are "
                 f"{count(len(self), 'row')}. Give one value for each row."
             )
-        return pd.Series(spec, index=self.index)  # type: ignore[arg-type]
+        return pd.Series(spec, index=self.index)
 
     def lookup(self, name: str, argument: str) -> "pd.Series[Any]":
         """The one column called ``name``."""
@@ -120,6 +120,7 @@ class Table:
         """A Series as finite numbers or NaN."""
         if series.dtype.kind in "fiub":
             values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            values[np.isnan(values)] = np.nan  # R's NA is a NaN that makes numpy warn at each use
         else:
             values, text = parse_numbers(series)
             self.refuse(

@@ -92,7 +92,7 @@ def _grid(records: list[Record]) -> pd.DataFrame:
         if len(cells) < width or any(cells[width:]):
             raise DataError(
                 f"Line {line} has {count(len(cells), 'cell')}, but the header on line {top} has "
-                f"{width}. Quote any text that holds the delimiter, and remove notes below the table."
+                f"{width}. Quote any text that holds the delimiter, and remove any footnotes."
             )
     names = [name or f"column{j + 1}" for j, name in enumerate(header[:width])]
     for name, times in Counter(names).items():

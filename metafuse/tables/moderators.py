@@ -1,10 +1,10 @@
 """Moderators, from a formula, column names or an array, to a design matrix of full rank."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from metafuse.errors import DataError, count, warn
 from metafuse.numerics.arrays import Array, Mask, floats
 from metafuse.tables.columns import Notes, Table, parse_numbers
+from metafuse.tables.formula import CONTEXT, formula_errors, parse
 
 Mods: TypeAlias = "str | Sequence[str] | pd.DataFrame | pd.Series[Any] | ArrayLike"
 
 INTERCEPT = "intrcpt"
 _COLLINEAR = 1e-9  # what is left of a term, relative to its size, after the terms before it
-_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Design:
     kept: tuple[int, ...] = (0,)  # the recipe's columns that were not redundant
     aliases: Array | None = None  # every column of the recipe, as a combination of those kept
     redundant: tuple[str, ...] = ()
+    variables: Mapping[str, bool] = field(default_factory=dict)  # whether each is a factor
 
     @classmethod
     def intercept(cls, k: int) -> "Design":
@@ -44,12 +45,18 @@ class Design:
 
     def at(self, newmods: "Mods | Mapping[str, Any]") -> tuple["pd.Index[Any]", Array]:
         """The index and the (p, n) design of new studies."""
-        variables = sorted(self.spec.variables_by_source.get("data", ()))
-        table = Table(_new_frame(newmods, variables), {})
-        frame = _variables(table, variables, "newmods", set(variables))
+        table = Table(_new_frame(newmods, list(self.variables)), {})
+        frame = pd.DataFrame(
+            {
+                name: _variable(table, name, "newmods", True)
+                if is_factor
+                else table.numbers(name, table.lookup(name, "newmods")).values
+                for name, is_factor in self.variables.items()
+            }
+        )
         table.refuse(frame.isna().any(axis=1).to_numpy(), "newmods is incomplete", "Fill it in.")
-        with _formula_errors("newmods does not fit the model"):
-            full = floats(self.spec.get_model_matrix(frame, context=_CONTEXT)).T
+        with formula_errors("newmods does not fit the model"):
+            full = floats(self.spec.get_model_matrix(frame, context=CONTEXT)).T
         _require_finite(table, full, self.spec.column_names, np.ones(len(table), bool))
         x = full[list(self.kept)]
         if self.aliases is not None:
@@ -66,17 +73,11 @@ class Moderators:
     """Moderators as given, before it is known which rows will be used."""
 
     def __init__(self, table: Table, mods: Mods) -> None:
-        from formulaic import Formula
-
         self.table = table
         text, source = _as_formula(table, mods)
-        with _formula_errors(f"mods={text!r} is not a formula"):
-            self.formula: Any = Formula(_from_r(text))
-            variables = sorted(map(str, self.formula.required_variables - _CONTEXT.keys()))
-        if hasattr(self.formula, "lhs") or isinstance(self.formula, tuple) or "|" in text:
-            raise DataError(f"mods={text!r} must have only a right side, as in '~ dose + design'.")
-        declared = set(re.findall(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]", text))
-        self.frame = _variables(source, variables, "mods", declared)
+        self.formula, variables, factors = parse(text, () if source.data is None else source.data)
+        columns = {name: _variable(source, name, "mods", name in factors) for name in variables}
+        self.frame = pd.DataFrame(columns, index=range(len(table)))
 
     def missing(self) -> Notes:
         """The rows that lack each moderator."""
@@ -85,45 +86,23 @@ class Moderators:
     def design(self, used: Mask) -> Design:
         """The design for the rows in use. Factor levels and centring come from these alone."""
         frame = self.frame[used].apply(_drop_unused_levels)
-        with _formula_errors("mods cannot be evaluated"):
-            matrix = self.formula.get_model_matrix(frame, context=_CONTEXT, na_action="ignore")
+        with formula_errors("mods cannot be evaluated"):
+            matrix = self.formula.get_model_matrix(frame, context=CONTEXT, na_action="ignore")
             full = floats(matrix).T
         names = [INTERCEPT if name == "Intercept" else name for name in matrix.columns]
         _require_finite(self.table, full, names, used)
         for name, column in frame.items():
-            if column.dtype == "category" and len(column.cat.categories) == 1:
-                warn(f"{name!r} is the same in every study used, so it explains nothing.")
+            if column.dtype == "category":
+                _warn_of_odd_levels(name, column.cat.categories)
         kept = _independent(full)
         if not kept:
             raise DataError("mods leaves no term to estimate. Keep the intercept, or add a term.")
         redundant = tuple(name for j, name in enumerate(names) if j not in kept)
-        aliases = np.linalg.lstsq(full[kept].T, full.T)[0].T if redundant else None
+        aliases = floats(np.linalg.lstsq(full[kept].T, full.T)[0].T) if redundant else None
         terms = tuple(names[j] for j in kept)
-        return Design(terms, full[kept], matrix.model_spec, tuple(kept), aliases, redundant)
-
-
-def _factor(*args: Any, **kwargs: Any) -> Any:
-    from formulaic.transforms.contrasts import C
-
-    return C(*args, **kwargs)
-
-
-_CONTEXT = {"factor": _factor, "sqrt": np.sqrt, "abs": np.abs}
-
-
-def _from_r(formula: str) -> str:
-    """Read ^ inside a call, as in I(dose^2), as R's power and not as Python's exclusive or."""
-    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), formula)
-    in_call, characters = [False], list(formula)
-    for i, character in enumerate(masked):
-        if character in "({":
-            called = character == "{" or bool(re.search(r"\w\s*$", masked[:i]))
-            in_call.append(in_call[-1] or called)
-        elif character in ")}" and len(in_call) > 1:
-            in_call.pop()
-        elif character == "^" and in_call[-1]:
-            characters[i] = "**"
-    return "".join(characters)
+        variables = {str(name): column.dtype == "category" for name, column in frame.items()}
+        spec = matrix.model_spec
+        return Design(terms, full[kept], spec, tuple(kept), aliases, redundant, variables)
 
 
 def _as_formula(table: Table, mods: Mods) -> tuple[str, Table]:
@@ -168,7 +147,7 @@ def _new_frame(newmods: "Mods | Mapping[str, Any]", variables: list[str]) -> pd.
         return newmods
     if isinstance(newmods, Mapping):
         single = all(np.ndim(values) == 0 for values in newmods.values())
-        with _formula_errors("newmods is not a table"):
+        with formula_errors("newmods is not a table"):
             return pd.DataFrame([newmods] if single else dict(newmods))
     if len(variables) == 1 and np.ndim(newmods) < 2:
         values = newmods if isinstance(newmods, pd.Series) else np.atleast_1d(newmods)
@@ -179,39 +158,45 @@ def _new_frame(newmods: "Mods | Mapping[str, Any]", variables: list[str]) -> pd.
     return frame
 
 
-def _variables(table: Table, names: list[str], argument: str, declared: set[str]) -> pd.DataFrame:
-    """The named columns as floats or factors, on a plain index."""
-    columns = {name: _variable(table, name, argument, name in declared) for name in names}
-    return pd.DataFrame(columns, index=range(len(table)))
-
-
-def _variable(table: Table, name: str, argument: str, declared: bool) -> Any:
+def _variable(table: Table, name: str, argument: str, is_factor: bool) -> Any:
+    """A column as floats or as a factor."""
     series = table.lookup(name, argument)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array
-    if series.dtype.kind in "iu" and declared:
-        return np.array(series.astype(object).where(series.notna(), None).tolist())
     if series.dtype.kind in "fiubmM":
-        return table.numbers(name, series).values
+        values = table.numbers(name, series).values
+        whole = is_factor and np.array_equal(values, np.round(values), equal_nan=True)
+        return pd.Categorical(pd.Series(values).astype("Int64")) if whole else values
     values, text = parse_numbers(series)
-    if not text.any() and not declared:
+    if not text.any() and not is_factor:
         return values
     # One 'NR' among doses must not silently turn the doses into a factor.
-    if not declared and np.isfinite(values).sum() >= text.sum():
+    if not is_factor and np.isfinite(values).sum() >= text.sum():
         table.refuse(
             text,
             f"{name!r} has text among numbers",
             f"Correct or empty these cells. If it is a factor, write factor({name}).",
             lambda i: repr(series.iloc[i]),
         )
-    cells = series.astype(object).map(lambda cell: str(cell).strip() or None, na_action="ignore")
-    return pd.Categorical(cells.tolist())
+    cells = series.astype(object).map(
+        lambda c: normalize("NFC", str(c)).strip(), na_action="ignore"
+    )
+    return pd.Categorical([cell or None for cell in cells])
+
+
+def _warn_of_odd_levels(name: object, levels: "pd.Index[Any]") -> None:
+    if len(levels) == 1:
+        warn(f"{name!r} is the same in every study used, so it explains nothing.")
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[normalize("NFKC", str(level)).casefold().rstrip(".")].append(repr(level))
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(f"{name!r} has separate levels {' and '.join(alike)}. Check their spelling.")
 
 
 def _drop_unused_levels(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    if column.dtype == "category":
-        return column.cat.remove_unused_categories()
-    return column.infer_objects()
+    return column.cat.remove_unused_categories() if column.dtype == "category" else column
 
 
 def _require_finite(table: Table, x: Array, names: Sequence[str], used: Mask) -> None:
@@ -232,18 +217,3 @@ def _independent(x: Array) -> list[int]:
             kept.append(j)
             basis = np.vstack([basis, rest / np.linalg.norm(rest)])
     return kept
-
-
-@contextmanager
-def _formula_errors(problem: str) -> Iterator[None]:
-    """formulaic's many errors, and its warning of an unknown factor level, as DataError."""
-    import warnings
-
-    from formulaic.errors import DataMismatchWarning, FormulaicError
-
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            yield
-        except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
-            raise DataError(f"{problem}: {str(error).splitlines()[0]}") from error

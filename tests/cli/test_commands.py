@@ -1,0 +1,52 @@
+import io
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from metafuse.cli import main
+
+BCG = str(Path(__file__).parents[2] / "data" / "bcg.csv")
+CELLS = ["--measure", "RR", "--ai", "tpos", "--bi", "tneg", "--ci", "cpos", "--di", "cneg"]
+
+
+def run(*arguments, stdin=None):
+    return CliRunner().invoke(main, arguments, input=stdin, catch_exceptions=False)
+
+
+def test_text():
+    output = run("rma", BCG, *CELLS).stdout
+    assert "-0.7145" in output
+    assert "tau² = 0.3132" in output
+
+
+def test_csv():
+    result = run("rma", BCG, *CELLS, "--mods", "~ ablat", "--format", "csv")
+    table = pd.read_csv(io.StringIO(result.stdout), index_col="term")
+    assert table["estimate"].tolist() == pytest.approx([0.2515, -0.0291], abs=5e-5)
+
+
+def test_json_is_strict_and_warnings_stay_out_of_it():
+    result = run("rma", "-", "--format", "json", stdin="yi,vi\n0,1\n,1\n2,1\n")
+    document = json.loads(result.stdout, parse_constant=pytest.fail)
+    assert document["terms"][0]["estimate"] == pytest.approx(1)
+    assert (document["terms"][0]["df"], document["stats"]["R2"]) == ("Infinity", None)
+    assert [row["used"] for row in document["studies"]] == [True, False, True]
+    assert result.stderr == "Warning: Dropped 1 row: line 3 (missing yi).\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "stdin", "message"),
+    [
+        (["nowhere.csv"], None, "nowhere.csv cannot be read"),
+        ([BCG], None, "no column 'yi'"),
+        (["-"], "yi,vi\n0,1\n1,x\n2,1\n", "line 3 ('x')"),
+        ([BCG, *CELLS, "--level", "100"], None, "not a confidence level"),
+    ],
+)
+def test_bad_input_is_a_sentence_and_a_failing_exit(arguments, stdin, message):
+    result = run("rma", *arguments, stdin=stdin)
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert message in result.stderr
