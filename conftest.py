@@ -9,7 +9,7 @@ def pytest_terminal_summary(terminalreporter):
         report.nodeid.partition("test_parity[")[2].partition(":")[0] for report in reports
     )
     if kinds["live"] or kinds["replayed"]:
-        absent = "" if kinds["live"] else " (R, rpy2, metafor or metadat is not installed)"
+        absent = "" if kinds["live"] else " (they need R, rpy2, metafor and metadat)"
         terminalreporter.write_line(
             f"Parity with R: {kinds['live']} cases ran live{absent}; "
             f"{kinds['replayed']} replayed from R's recorded answers in data/r."

@@ -117,7 +117,8 @@ class Curve:
         if shape.loglik is None:
             return _apply(lambda x: -(shape.distance(x) ** 2) / 2, x)
         exact = shape.loglik
-        return _apply(lambda x: shape.within(exact, x, -np.inf, -np.inf), x)
+        ends = np.where(np.isinf(self.estimate) & np.equal(self.support, self.estimate), 0, -np.inf)
+        return _apply(lambda x: shape.within(exact, x, *ends), x)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The equal-tailed interval. If the confidence set has gaps, its outermost limits."""

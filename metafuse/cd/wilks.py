@@ -15,7 +15,7 @@ def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Sh
     """The shape of a log-likelihood known to have one peak, of height ``top``."""
 
     def relative(x: Array) -> Array:
-        return np.minimum(loglik(x) - top, 0)
+        return np.minimum(loglik(axis.in_reach(x)) - top, 0)
 
     def score(x: Array) -> Array:
         return floats(np.sign(x - estimate) * np.sqrt(-2 * relative(x)))

@@ -30,24 +30,34 @@ def read_effects(
     check_arguments(columns, measure)
     if named and columns:
         raise DataError(f"Give either {' and '.join(named)} or {', '.join(columns)}, not both.")
-    raw = not named and measure.needs is not None and table.has(measure.needs.arguments[0])
-    if not columns and (named or table.has("yi") or code is None):
-        untouched = zeros == ZeroCells() and correct
-        if not raw or (untouched and _computed_as(table, measure)):
-            if not untouched:
-                raise DataError(
-                    "add, to, drop00 and correct apply to raw columns, not to yi. "
-                    "Pass them to escalc, or give measure and the raw columns here."
-                )
-            return _labelled(_given(table), measure)
+    untouched = zeros == ZeroCells() and correct
+    raw = measure.needs is not None and table.has(measure.needs.arguments[0])
+    if not columns and (named or code is None or (table.has("yi") and not raw)):
+        if not untouched:
+            raise DataError(
+                "add, to, drop00 and correct apply to raw columns, not to yi. "
+                "Pass them to escalc, or give measure and the raw columns here."
+            )
+        return _labelled(_given(table), measure)
     effects = compute(table, measure, zeros, correct, level=0.95)
+    if not columns and untouched and table.has("yi") and (table.has("vi") or table.has("sei")):
+        return _either(table, _given(table), effects)
     warn_of_doubtful(table, effects)
     return effects
 
 
-def _computed_as(table: Table, measure: Measure) -> bool:
-    """Whether escalc has already put this measure in yi and vi, perhaps with its own options."""
-    return table.has("vi") and _given(table).measure == measure
+def _either(table: Table, given: Effects, computed: Effects) -> Effects:
+    """Choose between yi and raw columns when the table has both and the user named neither."""
+    if given.measure.code != "GEN":
+        return given if given.measure == computed.measure else computed
+    table.refuse(
+        (np.abs(given.yi - computed.yi) > 0.01 * np.sqrt(computed.vi))
+        | (np.abs(given.vi - computed.vi) > 0.05 * computed.vi)
+        | (given.complete & ~computed.complete),
+        f"yi and vi are not the {computed.measure.label} of the raw columns",
+        "Say which to use: pass yi='yi', or name the raw columns.",
+    )
+    return computed
 
 
 def _labelled(effects: Effects, measure: Measure) -> Effects:

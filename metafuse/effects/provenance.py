@@ -53,10 +53,11 @@ def recall(frame: pd.DataFrame | None, yi: Array, vi: Array) -> Effects:
     if frame is None or record is None:
         return Effects(yi, vi, {}, MEASURES["GEN"])
     prints = _fingerprints(yi, vi)
-    if not _among(prints, record["rows"]).any():
+    known, gaps = _among(prints, record["rows"]), np.isnan(prints)
+    if 2 * known.sum() < (~gaps).sum():
         return Effects(yi, vi, {}, MEASURES["GEN"])
-    gaps = np.isnan(prints)
     notes: Notes = {note: _among(prints, packed) for note, packed in record["notes"].items()}
     for note, labels in record["gaps"].items():
         notes[note][gaps] = np.isin([str(label) for label in frame.index[gaps]], labels)
+    notes[f"not as escalc computed it, but taken to be {record['measure']}"] = ~known & ~gaps
     return Effects(yi, vi, notes, MEASURES[record["measure"]])

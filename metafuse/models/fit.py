@@ -52,7 +52,8 @@ class Terms(NamedTuple):
     @classmethod
     def from_shapes(cls, shapes: list[Shape], se: Array, level: float) -> "Terms":
         """From confidence curves. The statistic is the normal score of the test of zero."""
-        z = floats([-at(shape.signed, 0.0) for shape in shapes])
+        with np.errstate(invalid="ignore"):  # a prediction that is exactly 0 has no test
+            z = floats([-at(shape.signed, 0.0) for shape in shapes])
         low, high = floats([Curve(shape).interval(level) for shape in shapes]).T
         estimate = floats([shape.estimate for shape in shapes])
         return cls(estimate, se, z, np.full(len(z), np.inf), two_sided(z), low, high)
@@ -236,11 +237,14 @@ def interval_table(
 ) -> pd.DataFrame:
     """Predictions with named intervals, optionally on another scale."""
     if transf is not None:
+        if not callable(transf):
+            raise DataError(f"transf must be a function, such as np.exp, not {transf!r}.")
         apply = np.vectorize(transf, otypes=[float])
         finite = np.isfinite(se)
         step = np.where(finite & (se > 0), 1e-5 * se, 0)
         with np.errstate(invalid="ignore", over="ignore"):
-            se = np.where(finite, np.abs(apply(pred + step) - apply(pred - step)) / 2e-5, np.inf)
+            se = np.abs(apply(pred + step) - apply(pred - step)) / 2e-5
+            se = np.where(finite & ~np.isnan(se), se, np.inf)
             pred = apply(pred)
             ends = {name: np.sort(apply(floats(pair)), axis=0) for name, pair in limits.items()}
         if np.isnan(pred).any() or any(np.isnan(pair).any() for pair in ends.values()):

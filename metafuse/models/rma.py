@@ -178,8 +178,8 @@ def _check_likelihood_test(model: NormalModel) -> None:
 def _feasible(model: NormalModel) -> tuple[NormalModel, list[str]]:
     """The model that can be fitted, and a note for each way it differs from the one asked for."""
     notes = []
-    if model.design.redundant:
-        notes.append(f"Dropped as redundant with other terms: {', '.join(model.design.redundant)}.")
+    if (recipe := model.design.recipe) and recipe.redundant:
+        notes.append(f"Dropped as redundant with other terms: {', '.join(recipe.redundant)}.")
     if not model.residual_df and model.test != "z":
         notes.append(f"Too few studies for test={model.test!r}, so the z test was used.")
         model = replace(model, test="z")

@@ -38,9 +38,9 @@ class RmaFit(Fit):
 
     def _predictions(self, newmods: NewMods, level: float) -> tuple["pd.Index[Any]", Terms]:
         design = self._model.design
-        if not design.has_moderators:
+        if not (design.recipe and design.has_moderators):
             return super()._predictions(newmods, level)
-        index, x = (self._used_index, design.x) if newmods is None else design.at(newmods)
+        index, x = (self._used_index, design.x) if newmods is None else design.recipe.at(newmods)
         return index, infer(self._model, x.T, level)
 
     def confint(self, *, level: float | None = None) -> pd.DataFrame:

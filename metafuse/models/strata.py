@@ -59,7 +59,7 @@ class Strata:
         """Refuse data in which no study can compare the groups."""
         if self.counts.no_contrast.all():
             raise DataError(
-                f"Every study has {NO_CONTRAST}, so the data say nothing about the "
+                f"Every study has {NO_CONTRAST}, so this method has no interval for the "
                 f"{self.effects.measure.name}. Check the event columns, or report the counts."
             )
 

@@ -109,8 +109,9 @@ def _pool(strata: Strata, pooler: Callable[..., Pooled], name: str) -> Pooled:
         pooled = pooler(*strata.counts.arrays)
     if not (np.isfinite(pooled.estimate) and 0 < pooled.variance < np.inf):
         raise DataError(
-            f"The {name} {strata.effects.measure.name} has no standard error, because one group "
-            "has no events, or only events, in every study. rma_exact gives a one-sided interval."
+            f"The {name} {strata.effects.measure.name} has no standard error, because every study "
+            "has a zero cell on the same side (no events in one group, say). For an odds ratio, "
+            "rma_exact gives a one-sided interval."
         )
     return pooled
 

@@ -16,6 +16,7 @@ def q_profile(batch: Batch) -> Shape:
     half_df = float(batch.df[0]) / 2
 
     def score(tau: Array) -> Array:
+        tau = axis.in_reach(tau)
         q = in_chunks(lambda i: batch.fit(tau[i] ** 2).q, len(tau), batch.width)
         return -gamma_tails(half_df, q / 2).score
 
@@ -25,4 +26,5 @@ def q_profile(batch: Batch) -> Shape:
 
     median = float(quantile(np.zeros(1))[0])
     scale = float(np.sqrt(typical_variance(batch)[0] + median**2))
-    return Shape(score, median, Axis.around(median, scale, lower=0), quantile)
+    axis = Axis.around(median, scale, lower=0)
+    return Shape(score, median, axis, quantile)

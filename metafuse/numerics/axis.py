@@ -60,6 +60,10 @@ class Axis:
             shift -= np.log(self.upper - x) - np.log(above)
         return shift / (self.scale * (1 / below + 1 / above))
 
+    def in_reach(self, x: Array) -> Array:
+        """``x``, with what counts as infinitely far brought in so that its powers stay finite."""
+        return np.clip(x, self.centre - REACH * self.scale, self.centre + REACH * self.scale)
+
     @property
     def extremes(self) -> tuple[float, float]:
         """The outermost points at which a function is ever evaluated, just inside the bounds."""

@@ -10,6 +10,7 @@ holds no root, or exactly one. Cells that prove neither are split. The highest p
 
 import numpy as np
 
+from metafuse.errors import ConvergenceError
 from metafuse.numerics.arrays import Array, Indices, dot, floats, in_chunks
 from metafuse.numerics.roots import Family, find_roots
 from metafuse.numerics.wls import Batch
@@ -42,6 +43,10 @@ def maximise(batch: Batch, restricted: bool) -> Array:
 
     tau2 = np.zeros(len(batch))
     ceiling = _last_peak_bound(batch, floor, restricted)
+    if not np.all(ceiling < 300):
+        raise ConvergenceError(
+            "The effects are too far apart, for their variances, to compute with."
+        )
     rows = np.flatnonzero(ceiling > 0)
     if rows.size:
         rows, u = _peaks(rise, rows, ceiling[rows] + 0.1)

@@ -1,8 +1,9 @@
 """Model formulas as R users write them, on top of formulaic."""
 
+import keyword
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,6 +12,11 @@ import numpy as np
 from metafuse.errors import DataError
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+# A name, perhaps with dots as in R. It is not a column if it is called, or is a keyword.
+_TOKEN = rf"{_QUOTED}|(?<![\w.)\]])(?P<name>[^\W\d][\w.]*)(?P<called>\s*\(|\s*=(?!=))?"
+_PLACEHOLDER = r"_column\d{4}_"
+_NOT_COLUMNS = {"np", "contr", "Sum", "Helmert", "Treatment", "Poly", "Diff", "int", "float"}
+_NOT_COLUMNS |= set(keyword.kwlist)
 
 
 def _factor(*args: Any, **kwargs: Any) -> Any:
@@ -24,40 +30,55 @@ CONTEXT = {"factor": _factor, "sqrt": np.sqrt, "abs": np.abs}
 
 
 class Parsed(NamedTuple):
-    """A formula, the columns that it reads, and those of them that it calls factors."""
+    """A formula in which each column has been replaced by a placeholder.
+
+    A column can then have any name, even that of a function such as ``center``.
+    """
 
     formula: Any
-    variables: list[str]
-    factors: set[str]
+    columns: dict[str, str]  # by placeholder
+    factors: set[str]  # the placeholders that stand alone inside factor() or C()
+
+    def restore(self, text: str) -> str:
+        """``text`` with the columns' own names."""
+        return re.sub(_PLACEHOLDER, lambda match: self.columns[match[0]], text)
 
 
 def parse(text: str, columns: Iterable[object]) -> Parsed:
     """Parse the right side of a formula over a table with these columns."""
     from formulaic import Formula
 
-    source = _carets_as_powers(_quote_dotted(text, set(columns)))
+    known, placeholders = set(columns), dict[str, str]()
+
+    def replace(match: re.Match[str]) -> str:
+        name, rest = _column_in(match, known)
+        if name is None:
+            return match[0].replace("as.factor", "factor") if match["called"] else match[0]
+        return placeholders.setdefault(name, f"_column{len(placeholders):04}_") + rest
+
+    source = _carets_as_powers(re.sub(_TOKEN, replace, text))
     with formula_errors(f"mods={text!r} is not a formula"):
         formula = Formula(source)
-        required = set(map(str, formula.required_variables)) - CONTEXT.keys()
     if hasattr(formula, "lhs") or "|" in re.sub(_QUOTED, "", source):
         raise DataError(f"mods={text!r} must have only a right side, as in '~ dose + design'.")
-    # formulaic reports a name with a dot in it only up to the dot.
-    quoted = set(re.findall(r"`([^`]*)`", source))
-    stumps = {name.partition(".")[0] for name in quoted} - set(columns)
-    factors = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|\w+)\s*[,)]", source)
-    used = quoted | {name for name in required - stumps if _is_bare(name, source)}
-    return Parsed(formula, sorted(used), {name.strip("`") for name in factors})
+    factors = re.findall(rf"\b(?:C|factor)\(\s*({_PLACEHOLDER})\s*[,)]", source)
+    return Parsed(formula, {key: name for name, key in placeholders.items()}, set(factors))
 
 
-def _is_bare(name: str, source: str) -> bool:
-    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", re.sub(_QUOTED, "", source)))
-
-
-def _quote_dotted(text: str, columns: set[object]) -> str:
-    """Read n.treated as a column's name, as R does, and not as an attribute."""
-    return re.sub(
-        rf"{_QUOTED}|\w+(?:\.\w+)+", lambda m: f"`{m[0]}`" if m[0] in columns else m[0], text
-    )
+def _column_in(token: re.Match[str], known: set[object]) -> tuple[str | None, str]:
+    """The column that a token names, whether or not it exists, and what follows it."""
+    if token[0].startswith("`"):
+        return token[0][1:-1], ""
+    name = token["name"]
+    if name is None:
+        return None, ""
+    if name in known and not token["called"]:
+        return name, ""
+    owner, dot, attribute = name.rpartition(".")
+    if owner in known:
+        return owner, dot + attribute + (token["called"] or "")
+    builtin = token["called"] or name.partition(".")[0] in _NOT_COLUMNS
+    return (None if builtin else name), ""
 
 
 def _carets_as_powers(text: str) -> str:
@@ -76,7 +97,7 @@ def _carets_as_powers(text: str) -> str:
 
 
 @contextmanager
-def formula_errors(problem: str) -> Iterator[None]:
+def formula_errors(problem: str, restore: Callable[[str], str] = str) -> Iterator[None]:
     """formulaic's many errors, and its warning of an unknown factor level, as DataError."""
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
@@ -85,4 +106,4 @@ def formula_errors(problem: str) -> Iterator[None]:
         try:
             yield
         except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
-            raise DataError(f"{problem}: {str(error).splitlines()[0]}") from error
+            raise DataError(f"{problem}: {restore(str(error).splitlines()[0])}") from error

@@ -1,19 +1,18 @@
 """Moderators, from a formula, column names or an array, to a design matrix of full rank."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from metafuse.errors import DataError, count, warn
+from metafuse.errors import DataError, count
 from metafuse.numerics.arrays import Array, Mask, floats
-from metafuse.tables.columns import Notes, Table, parse_numbers
-from metafuse.tables.formula import CONTEXT, formula_errors, parse
+from metafuse.tables.columns import Notes, Table
+from metafuse.tables.formula import CONTEXT, Parsed, formula_errors, parse
+from metafuse.tables.variables import like, tidy, variable
 
 Mods: TypeAlias = "str | Sequence[str] | pd.DataFrame | pd.Series[Any] | ArrayLike"
 
@@ -22,16 +21,57 @@ _COLLINEAR = 1e-9  # what is left of a term, relative to its size, after the ter
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """How a design was built, so that it can be built again for new studies."""
+
+    parsed: Parsed
+    spec: Any  # formulaic's ModelSpec
+    frame: pd.DataFrame  # the variables of the studies used, by placeholder
+    names: list[str]
+    full: Array  # every term, redundant or not; (terms, k)
+    kept: list[int]
+
+    @property
+    def redundant(self) -> list[str]:
+        """The terms that are combinations of earlier ones."""
+        return [name for j, name in enumerate(self.names) if j not in self.kept]
+
+    def at(self, newmods: "Mods | Mapping[str, Any]") -> tuple["pd.Index[Any]", Array]:
+        """The index and the (p, n) design of new studies."""
+        table = Table(_new_frame(newmods, sorted(self.parsed.columns.values())), {})
+        new = {key: like(table, name, self.frame[key]) for key, name in self.parsed.columns.items()}
+        both = pd.concat([self.frame, pd.DataFrame(new)], ignore_index=True)
+        with formula_errors("newmods does not fit the model", self.parsed.restore):
+            matrix = floats(self.spec.get_model_matrix(both, context=CONTEXT)).T
+        old, full = np.split(matrix, [len(self.frame)], axis=1)
+        if not np.allclose(old, self.full, rtol=1e-10, atol=1e-12 * np.abs(self.full).max()):
+            raise DataError(
+                "A term depends on all the rows, as x - x.mean() does, so it has no value for new "
+                "studies. Use center(x) or scale(x), or make the term a column."
+            )
+        _require_finite(table, full, self.names, np.ones(len(table), bool))
+        self._require_estimable(table, full)
+        return table.index, full[self.kept]
+
+    def _require_estimable(self, table: Table, full: Array) -> None:
+        """New studies must obey the relations that made terms redundant."""
+        aliases = np.linalg.lstsq(self.full[self.kept].T, self.full.T)[0].T
+        size = np.abs(aliases) @ np.abs(full[self.kept]) + np.abs(full) + np.abs(aliases).max()
+        table.refuse(
+            (np.abs(aliases @ full[self.kept] - full) > 1e-7 * size).any(axis=0)
+            & bool(self.redundant),
+            "The studies cannot tell the effect for newmods",
+            f"It depends on a term dropped as redundant: {', '.join(self.redundant)}.",
+        )
+
+
+@dataclass(frozen=True)
 class Design:
-    """The model's terms, and the recipe that builds them for new studies."""
+    """The model's terms."""
 
     names: tuple[str, ...]
     x: Array  # (p, k)
-    spec: Any = None  # formulaic's ModelSpec
-    kept: tuple[int, ...] = (0,)  # the recipe's columns that were not redundant
-    aliases: Array | None = None  # every column of the recipe, as a combination of those kept
-    redundant: tuple[str, ...] = ()
-    variables: Mapping[str, bool] = field(default_factory=dict)  # whether each is a factor
+    recipe: Recipe | None = None
 
     @classmethod
     def intercept(cls, k: int) -> "Design":
@@ -43,31 +83,6 @@ class Design:
         """Whether there is any term but the intercept."""
         return self.names != (INTERCEPT,)
 
-    def at(self, newmods: "Mods | Mapping[str, Any]") -> tuple["pd.Index[Any]", Array]:
-        """The index and the (p, n) design of new studies."""
-        table = Table(_new_frame(newmods, list(self.variables)), {})
-        frame = pd.DataFrame(
-            {
-                name: _variable(table, name, "newmods", True)
-                if is_factor
-                else table.numbers(name, table.lookup(name, "newmods")).values
-                for name, is_factor in self.variables.items()
-            }
-        )
-        table.refuse(frame.isna().any(axis=1).to_numpy(), "newmods is incomplete", "Fill it in.")
-        with formula_errors("newmods does not fit the model"):
-            full = floats(self.spec.get_model_matrix(frame, context=CONTEXT)).T
-        _require_finite(table, full, self.spec.column_names, np.ones(len(table), bool))
-        x = full[list(self.kept)]
-        if self.aliases is not None:
-            size = np.abs(self.aliases) @ np.abs(x) + np.abs(full) + np.abs(self.aliases).max()
-            table.refuse(
-                (np.abs(self.aliases @ x - full) > 1e-7 * size).any(axis=0),
-                "The studies cannot tell the effect for newmods",
-                f"It depends on a term dropped as redundant: {', '.join(self.redundant)}.",
-            )
-        return table.index, x
-
 
 class Moderators:
     """Moderators as given, before it is known which rows will be used."""
@@ -75,34 +90,33 @@ class Moderators:
     def __init__(self, table: Table, mods: Mods) -> None:
         self.table = table
         text, source = _as_formula(table, mods)
-        self.formula, variables, factors = parse(text, () if source.data is None else source.data)
-        columns = {name: _variable(source, name, "mods", name in factors) for name in variables}
-        self.frame = pd.DataFrame(columns, index=range(len(table)))
+        self.parsed = parse(text, () if source.data is None else source.data)
+        variables = {
+            key: variable(source, name, key in self.parsed.factors)
+            for key, name in self.parsed.columns.items()
+        }
+        self.frame = pd.DataFrame(variables, index=range(len(table)))
 
     def missing(self) -> Notes:
         """The rows that lack each moderator."""
-        return {f"missing {name}": column.isna().to_numpy() for name, column in self.frame.items()}
+        columns = self.parsed.columns.items()
+        return {f"missing {name}": self.frame[key].isna().to_numpy() for key, name in columns}
 
     def design(self, used: Mask) -> Design:
         """The design for the rows in use. Factor levels and centring come from these alone."""
-        frame = self.frame[used].apply(_drop_unused_levels)
-        with formula_errors("mods cannot be evaluated"):
-            matrix = self.formula.get_model_matrix(frame, context=CONTEXT, na_action="ignore")
+        parsed, frame = self.parsed, self.frame[used].copy()
+        for key, name in parsed.columns.items():
+            frame[key] = tidy(name, frame[key], key in parsed.factors)
+        with formula_errors("mods cannot be evaluated", parsed.restore):
+            matrix = parsed.formula.get_model_matrix(frame, context=CONTEXT, na_action="ignore")
             full = floats(matrix).T
-        names = [INTERCEPT if name == "Intercept" else name for name in matrix.columns]
+        names = [INTERCEPT if n == "Intercept" else parsed.restore(n) for n in matrix.columns]
         _require_finite(self.table, full, names, used)
-        for name, column in frame.items():
-            if column.dtype == "category":
-                _warn_of_odd_levels(name, column.cat.categories)
         kept = _independent(full)
         if not kept:
             raise DataError("mods leaves no term to estimate. Keep the intercept, or add a term.")
-        redundant = tuple(name for j, name in enumerate(names) if j not in kept)
-        aliases = floats(np.linalg.lstsq(full[kept].T, full.T)[0].T) if redundant else None
-        terms = tuple(names[j] for j in kept)
-        variables = {str(name): column.dtype == "category" for name, column in frame.items()}
-        spec = matrix.model_spec
-        return Design(terms, full[kept], spec, tuple(kept), aliases, redundant, variables)
+        recipe = Recipe(parsed, matrix.model_spec, frame, names, full, kept)
+        return Design(tuple(names[j] for j in kept), full[kept], recipe)
 
 
 def _as_formula(table: Table, mods: Mods) -> tuple[str, Table]:
@@ -113,6 +127,11 @@ def _as_formula(table: Table, mods: Mods) -> tuple[str, Table]:
                 "A formula needs a DataFrame. Pass one first, or give mods as an array."
             )
         return (f"~ `{mods}`" if mods in table.data.columns else mods), table
+    if isinstance(mods, pd.Index):
+        mods = mods.tolist()
+    if isinstance(mods, Mapping):
+        named = Table(table.data, mods)
+        mods = pd.DataFrame({name: named.series(name) for name in named.specs})
     if isinstance(mods, list | tuple) and table.data is not None and _all_columns(mods, table):
         return "~ " + " + ".join(f"`{name}`" for name in mods), table
     if isinstance(mods, pd.Series | pd.DataFrame):
@@ -122,7 +141,7 @@ def _as_formula(table: Table, mods: Mods) -> tuple[str, Table]:
     if len(frame) != len(table):
         raise DataError(
             f"mods has {count(len(frame), 'row')}, but the data have {len(table)}. "
-            "Give one row for each study, or the names of columns."
+            "Give a DataFrame with a row for each study, or the names of columns."
         )
     frame = _named(frame).set_axis(table.index)
     return "~ " + " + ".join(f"`{name}`" for name in frame), Table(frame, {"slab": table.labels})
@@ -156,47 +175,6 @@ def _new_frame(newmods: "Mods | Mapping[str, Any]", variables: list[str]) -> pd.
     if sorted(frame.columns) != variables:
         raise DataError(f"Give newmods as a DataFrame or a dict of: {', '.join(variables)}.")
     return frame
-
-
-def _variable(table: Table, name: str, argument: str, is_factor: bool) -> Any:
-    """A column as floats or as a factor."""
-    series = table.lookup(name, argument)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.array
-    if series.dtype.kind in "fiubmM":
-        values = table.numbers(name, series).values
-        whole = is_factor and np.array_equal(values, np.round(values), equal_nan=True)
-        return pd.Categorical(pd.Series(values).astype("Int64")) if whole else values
-    values, text = parse_numbers(series)
-    if not text.any() and not is_factor:
-        return values
-    # One 'NR' among doses must not silently turn the doses into a factor.
-    if not is_factor and np.isfinite(values).sum() >= text.sum():
-        table.refuse(
-            text,
-            f"{name!r} has text among numbers",
-            f"Correct or empty these cells. If it is a factor, write factor({name}).",
-            lambda i: repr(series.iloc[i]),
-        )
-    cells = series.astype(object).map(
-        lambda c: normalize("NFC", str(c)).strip(), na_action="ignore"
-    )
-    return pd.Categorical([cell or None for cell in cells])
-
-
-def _warn_of_odd_levels(name: object, levels: "pd.Index[Any]") -> None:
-    if len(levels) == 1:
-        warn(f"{name!r} is the same in every study used, so it explains nothing.")
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[normalize("NFKC", str(level)).casefold().rstrip(".")].append(repr(level))
-    for alike in spellings.values():
-        if len(alike) > 1:
-            warn(f"{name!r} has separate levels {' and '.join(alike)}. Check their spelling.")
-
-
-def _drop_unused_levels(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    return column.cat.remove_unused_categories() if column.dtype == "category" else column
 
 
 def _require_finite(table: Table, x: Array, names: Sequence[str], used: Mask) -> None:

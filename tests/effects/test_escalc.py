@@ -64,6 +64,18 @@ def test_an_overwritten_column_is_no_longer_called_a_log_odds_ratio():
     assert mf.rma(mf.escalc(TRIALS, "OR").assign(yi=[1.0, 2, 3])).measure == "GEN"
 
 
+def test_an_edited_row_is_noted():
+    es = mf.escalc(TRIALS, "OR")
+    es.loc["Lee 2004", "yi"] = 0.1
+    assert "1 study: not as escalc computed it, but taken to be OR." in repr(mf.rma(es))
+
+
+def test_edited_variances_are_not_silently_recomputed():
+    clustered = mf.escalc(TRIALS, "OR").assign(vi=lambda d: 2 * d["vi"])
+    with pytest.raises(mf.DataError, match="pass yi='yi', or name the raw columns"):
+        mf.rma(clustered, measure="OR")
+
+
 def test_a_sheet_that_mixes_counts_and_intervals():
     sheet = TRIALS.assign(ai=[None, 0, 0], ratio=[2, None, None], lo=[1, None, None], hi=4)
     first = mf.escalc(sheet, "OR")

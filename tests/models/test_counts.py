@@ -38,6 +38,7 @@ def test_no_events_in_one_arm_gives_a_one_sided_interval(sign):
     assert fit.estimate == sign * np.inf
     assert sorted([sign * fit.ci_lb, sign * fit.ci_ub]) == pytest.approx([limit, np.inf])
     assert fit.pval == pytest.approx(stats.chi2.sf(8 * math.log(2), 1))
+    assert fit.cd().loglik([fit.estimate, -fit.estimate]).tolist() == [0, -np.inf]
     assert "only one finite limit" in repr(fit)
     assert not fit.predict(transf=np.exp).isna().any(axis=None)
 
@@ -62,7 +63,7 @@ class TestEveryCountModel:
         assert (fit.k, fit.estimate) == (17, model(catheters[1:]).estimate)
 
     def test_refuses_data_with_no_events(self, model, catheters):
-        with pytest.raises(mf.DataError, match="say nothing about the odds ratio"):
+        with pytest.raises(mf.DataError, match="no interval for the odds ratio"):
             model(catheters.assign(ai=0, ci=0))
 
 

@@ -43,6 +43,8 @@ def test_the_curve_is_the_one_behind_the_interval(bcg, test):
     curve = fit.cd()
     found = curve.estimate, *curve.interval(), curve.pvalue(0)
     assert found == pytest.approx((fit.estimate, fit.ci_lb, fit.ci_ub, fit.pval))
+    assert curve.cdf([-1e200, 1e200]).tolist() == pytest.approx([0, 1])
+    assert fit.cd("tau").cdf(1e200) == 1
 
 
 def test_a_fit_is_immutable_and_picklable(bcg):

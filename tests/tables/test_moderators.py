@@ -31,6 +31,36 @@ def test_levels_that_differ_only_in_spelling_get_a_warning(bcg):
         mf.rma(bcg, mods="alloc")
 
 
+@pytest.mark.parametrize("name", ["center", "scale", "Treatment", "C", "Intercept", "1", "dose µg"])
+def test_a_column_may_have_any_name(bcg, name):
+    for column, template in (("alloc", "~ year + as.factor({})"), ("ablat", "~ 0 + scale({})")):
+        expected = mf.rma(bcg, mods=template.format(column)).estimate
+        written = name if name.isidentifier() else f"`{name}`"
+        found = mf.rma(bcg.rename(columns={column: name}), mods=template.format(written)).estimate
+        assert_allclose(found, expected)
+        assert list(found.index) == [term.replace(column, name) for term in expected.index]
+
+
+def test_predictions_keep_the_studies_own_centring(bcg):
+    expected = mf.rma(bcg, mods="ablat").predict({"ablat": 10})
+    assert_allclose(mf.rma(bcg, mods="~ scale(ablat)").predict({"ablat": 10}), expected)
+    with pytest.raises(mf.DataError, match="depends on all the rows"):
+        mf.rma(bcg, mods="~ I(ablat - ablat.mean())").predict({"ablat": 10})
+
+
+def test_a_column_can_be_a_number_in_one_term_and_a_factor_in_another(bcg):
+    fit = mf.rma(bcg.assign(d=[1, 2, 3] * 4 + [1]), mods="~ d + factor(d):ablat")
+    assert (fit.p, fit.estimate["d"]) == (5, pytest.approx(0.6639, abs=5e-5))  # as in metafor
+
+
+@pytest.mark.parametrize("dtype", [bool, object, "category", "boolean"])
+def test_predictions_for_a_true_or_false_moderator(bcg, dtype):
+    early = bcg["year"] < 1965
+    fit = mf.rma(bcg.assign(early=early.astype(dtype)), mods="early", method="EE")
+    means = [np.average(bcg["yi"][rows], weights=1 / bcg["vi"][rows]) for rows in (early, ~early)]
+    assert_allclose(fit.predict({"early": [True, False]})["pred"], means)
+
+
 def test_a_caret_inside_a_call_is_a_power_as_in_r(bcg):
     expected = mf.rma(bcg, mods=bcg["ablat"] ** 2).estimate
     assert_allclose(mf.rma(bcg, mods="~ I(ablat^2)").estimate, expected)
@@ -90,7 +120,7 @@ def test_bad_moderators(bcg, mods, message):
     [
         ({"ablat": 1, "alloc": "lottery"}, "lottery"),
         ({"ablat": 1}, "no column 'alloc'"),
-        ({"ablat": np.nan, "alloc": "random"}, "incomplete"),
+        ({"ablat": np.nan, "alloc": "random"}, "must be complete"),
         ({"ablat": "high", "alloc": "random"}, "text where a number"),
     ],
 )
