@@ -1,9 +1,14 @@
-"""Says at the end of a test run how R's answers were obtained."""
+"""What the tests and the validation share."""
 
+import os
 from collections import Counter
+from pathlib import Path
+
+import pytest
 
 
 def pytest_terminal_summary(terminalreporter):
+    """Say how R's answers were obtained."""
     reports = [r for outcome in ("passed", "failed") for r in terminalreporter.getreports(outcome)]
     kinds = Counter(
         report.nodeid.partition("test_parity[")[2].partition(":")[0] for report in reports
@@ -14,3 +19,11 @@ def pytest_terminal_summary(terminalreporter):
             f"Parity with R: {kinds['live']} cases ran live{absent}; "
             f"{kinds['replayed']} replayed from R's recorded answers in data/r."
         )
+
+
+@pytest.fixture(scope="session")
+def published():
+    """The folder of published tables that may not be redistributed."""
+    if not (folder := os.environ.get("METAFUSE_SHARED_DATA")):
+        pytest.skip("METAFUSE_SHARED_DATA is not set")
+    return Path(folder)

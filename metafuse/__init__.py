@@ -3,10 +3,12 @@
 from metafuse import cd, datasets
 from metafuse.effects.escalc import escalc
 from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
+from metafuse.fusion.fuse import fuse
 from metafuse.models.exact import rma_exact
 from metafuse.models.fit import Fit
 from metafuse.models.rma import rma
 from metafuse.models.stratified import rma_mh, rma_peto
+from metafuse.simulation.risk import confidence_risk
 from metafuse.tables.read import read_table
 
 __version__ = "0.1.0"
@@ -17,8 +19,10 @@ __all__ = [
     "Fit",
     "MetafuseWarning",
     "cd",
+    "confidence_risk",
     "datasets",
     "escalc",
+    "fuse",
     "read_table",
     "rma",
     "rma_exact",

@@ -3,23 +3,17 @@
 The table is not distributed with metafuse: METAFUSE_SHARED_DATA names the folder that holds it.
 """
 
-import os
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
 from metafuse import cd
 
-FOLDER = os.environ.get("METAFUSE_SHARED_DATA", "")
 KOREA, VIETNAM = pd.Timestamp("1950-06-24"), pd.Timestamp("1965-02-07")
-
-pytestmark = pytest.mark.skipif(not FOLDER, reason="METAFUSE_SHARED_DATA is not set")
 
 
 @pytest.fixture(scope="module")
-def peace():
-    wars = pd.read_csv(Path(FOLDER) / "cow_interstate_wars.csv")
+def peace(published):
+    wars = pd.read_csv(published / "cow_interstate_wars.csv")
     deaths = wars.battle_deaths.clip(lower=1001)
     return cd.change_point(wars, values=deaths, times="onset", model="battle-deaths", rng=1)
 

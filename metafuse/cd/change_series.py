@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ from metafuse.numerics.split_ar1 import NormalAR1
 from metafuse.numerics.split_dagum import BattleDeaths
 from metafuse.numerics.splits import OwnModel, SplitModel
 from metafuse.tables.columns import Table, parse_numbers
-from metafuse.tables.options import number
+from metafuse.tables.options import number, whole
 
 Times: TypeAlias = "pd.Index[Any]"
 ModelSpec: TypeAlias = str | tuple[Callable[..., Any], Callable[..., Any]]
@@ -49,7 +48,7 @@ def read_series(
 ) -> tuple[TimeSeries, list[str]]:
     """The series that a table's values and times describe, and notes on what was done to it."""
     model = _model(spec)
-    margin = whole_number("margin", margin, model.fewest)
+    margin = whole("margin", margin, model.fewest)
     y, times = _values(table, model, threshold), _times(table)
     missing = np.isnan(y) | times.isna()
     notes = []
@@ -63,13 +62,6 @@ def read_series(
     if not isinstance(model, OwnModel):
         _check_spread(table.name("values"), y, splits)
     return TimeSeries(model, y, times, splits, model.profile(y, splits)), notes
-
-
-def whole_number(option: str, value: object, low: int) -> int:
-    """``value`` as an integer that is at least ``low``."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
-        return int(value)
-    raise DataError(f"{option} must be a whole number of at least {low}, not {value!r}.")
 
 
 def as_times(cells: "pd.Series[Any]") -> Times:

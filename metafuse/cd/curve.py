@@ -1,7 +1,6 @@
 """The confidence curve: the one type for every source of evidence and every result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -10,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from metafuse.cd.pickling import Closures
 from metafuse.cd.shape import Shape
+from metafuse.cd.transforms import transformed
 from metafuse.errors import DataError, choose
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.tails import critical
@@ -18,7 +19,7 @@ from metafuse.tables.options import confidence_level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curve:
+class Curve(Closures):
     """A confidence distribution C(x) for one parameter (Schweder and Hjort 2016).
 
     C(x) is the one-sided p-value of every hypothesis x at once, so its quantiles are confidence
@@ -113,12 +114,46 @@ class Curve:
         It is the exact one where the curve has it, and otherwise the normal conversion
         −½ Φ⁻¹(C(x))², which equals chi-squared inversion (Cunen and Hjort 2021, section 3).
         """
-        shape = self._shape
-        if shape.loglik is None:
-            return _apply(lambda x: -(shape.distance(x) ** 2) / 2, x)
-        exact = shape.loglik
-        ends = np.where(np.isinf(self.estimate) & np.equal(self.support, self.estimate), 0, -np.inf)
-        return _apply(lambda x: shape.within(exact, x, *ends), x)
+        return _apply(self._shape.converted, x)
+
+    def convert(self, conversion: str) -> "Curve":
+        """The same curve, with another rule for its log-likelihood (Cunen and Hjort 2021, 3.1).
+
+        "chi2" is −½ Γ₁⁻¹(cc(x)) and "normal" is −½ Φ⁻¹(C(x))², which differ only where the curve
+        has several peaks. "exact" is the data's own likelihood, the default where it is known.
+
+        Example:
+            >>> from metafuse import cd
+            >>> curve = cd.student_t(0, 1, df=3)
+            >>> round(curve.loglik(3), 3), round(curve.convert("normal").loglik(3), 3)
+            (-2.773, -1.802)
+        """
+        shape, conversion = (
+            self._shape,
+            choose("conversion", conversion, ["exact", "chi2", "normal"]),
+        )
+        if conversion == "exact":
+            if shape.loglik is None:
+                raise DataError(f"The curve for {self.name} has no exact likelihood. Use 'normal'.")
+            return self
+        score = shape.monotone if conversion == "normal" else shape.score
+        return Curve(replace(shape, score=score, loglik=None, sampler=None), self.name, self.notes)
+
+    def transform(
+        self, forward: str | Function, inverse: Function | None = None, *, name: str | None = None
+    ) -> "Curve":
+        """The curve for g(x), where g is monotone: C(g⁻¹(y)), or 1 minus that if g decreases.
+
+        ``forward`` is "log", "exp", "logit", "expit" or "sqrt", or a function given with its
+        ``inverse``. Both must work on arrays.
+
+        Example:
+            >>> from metafuse import cd
+            >>> cd.normal(0, 0.5, name="log odds ratio").transform("exp", name="odds ratio")
+            Confidence curve for odds ratio: 1, 95% [0.375318, 2.66441]
+        """
+        label = f"{forward if isinstance(forward, str) else 'g'}({self.name})"
+        return Curve(transformed(self._shape, forward, inverse), name or label, self.notes)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The equal-tailed interval. If the confidence set has gaps, its outermost limits."""
@@ -155,18 +190,6 @@ class Curve:
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
-
-    def __reduce__(self) -> tuple[Callable[..., "Curve"], tuple[Any, ...]]:
-        # A shape holds closures, which pickle alone cannot store.
-        import cloudpickle
-
-        return _restore, (type(self), cloudpickle.dumps(vars(self)))
-
-
-def _restore(kind: type[Curve], state: bytes) -> Curve:
-    import pickle
-
-    return kind(**pickle.loads(state))
 
 
 def _apply(f: Function, x: ArrayLike) -> Any:

@@ -1,13 +1,18 @@
 """What a confidence curve is made of. Private: users meet it only through ``Curve``."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
-from metafuse.numerics.roots import find_roots, invert
+from metafuse.numerics.roots import Family, find_roots, invert
+
+# Draws n new data sets at a true value, and returns their log-likelihoods.
+Sampler: TypeAlias = Callable[[Any, int, np.random.Generator], Family]
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,38 @@ class Shape:
     loglik: Function | None = None  # exact conversion, with its maximum at 0
     # Where |z| turns, if the likelihood has several peaks. Beyond the last, |z| only grows.
     turns: Array = field(default_factory=lambda: np.empty(0))
+    sampler: Sampler | None = None
+    costly: bool = False  # too slow to integrate over, so an interpolant stands in for it
+
+    @classmethod
+    def of(cls, score: Function, axis: Axis, estimate: float | None = None, **more: Any) -> "Shape":
+        """The shape with this increasing score. The estimate is its median, unless it is given."""
+        shape = cls(score, np.nan, axis, **more)
+        if estimate is None:
+            estimate = float(invert(shape.signed, np.zeros(1), axis)[0])
+        return replace(shape, estimate=estimate)
+
+    def converted(self, x: Array) -> Array:
+        """The confidence log-likelihood: exact if there is one, and otherwise −z² / 2."""
+        if self.loglik is None:
+            return floats(-(self.distance(x) ** 2) / 2)
+        bounds = floats([self.axis.lower, self.axis.upper])
+        ends = np.where(np.isinf(bounds) & (bounds == self.estimate), 0, -np.inf)
+        return self.within(self.loglik, x, *ends)
+
+    @property
+    def landmarks(self) -> Array:
+        """Points near which the likelihood changes, for a search to look at."""
+        near = self.axis.point(floats([-2, -1, 0, 1, 2]))
+        points = np.concatenate([near, self.turns, [self.estimate]])
+        return floats(points[np.abs(points - self.axis.centre) < 1e5 * self.axis.scale])
 
     def within(self, f: Function, x: Array, below: float, above: float) -> Array:
         """``f`` at the finite points within the bounds, and the given values outside."""
         inside = np.isfinite(x) & (x >= self.axis.lower) & (x <= self.axis.upper)
         result = np.where(np.isnan(x), np.nan, np.where(x <= self.axis.lower, below, above))
         if inside.any():
-            with np.errstate(divide="ignore", over="ignore"):
+            with np.errstate(all="ignore"):
                 result[inside] = f(x[inside])
         return result
 

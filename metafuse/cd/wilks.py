@@ -3,12 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from metafuse.cd.shape import Shape
 from metafuse.errors import DataError
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.peaks import survey
+
+
+class Unsupported(DataError):
+    """No value of the parameter is possible. A caller that knows why gives a better message."""
 
 
 def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Shape:
@@ -18,14 +23,22 @@ def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Sh
         return np.minimum(loglik(axis.in_reach(x)) - top, 0)
 
     def score(x: Array) -> Array:
-        return floats(np.sign(x - estimate) * np.sqrt(-2 * relative(x)))
+        return floats(
+            np.where(x == estimate, 0, np.copysign(np.sqrt(-2 * relative(x)), x - estimate))
+        )
 
     return Shape(score, estimate, axis, loglik=relative)
 
 
-def any_peaks(loglik: Function, axis: Axis, hints: Array | None = None) -> Shape:
+def any_peaks(
+    loglik: Function, axis: Axis, hints: ArrayLike = (), step: float = 0.2, noise: float = 1e-10
+) -> Shape:
     """The shape of a log-likelihood that may have several peaks, perhaps near ``hints``."""
-    land = survey(loglik, axis, hints)
+    land = survey(loglik, axis, np.append(axis.ladder(step), floats(hints)), noise)
+    if land.top == -np.inf:
+        raise Unsupported("The likelihood is 0 at every value that was tried.")
+    if land.top == np.inf:
+        raise DataError("The log-likelihood is unbounded. Check it, and the parameter's support.")
     if not land.points.size:
         raise DataError("The log-likelihood is flat: the data say nothing about this parameter.")
     shape = single_peak(loglik, land.summit, land.top, axis)

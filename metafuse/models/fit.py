@@ -29,6 +29,14 @@ COMMON_STATS = (
 )
 
 
+class Simulation(NamedTuple):
+    """The options of a curve that has to be simulated."""
+
+    draws: int
+    rng: int | np.random.Generator | None
+    progress: bool | None
+
+
 class Terms(NamedTuple):
     """Estimates with their tests and intervals."""
 
@@ -117,12 +125,21 @@ class Fit:
             return values[0]
         return pd.Series(values, index=pd.Index(self._names, name="term"), name=name)
 
-    def cd(self, term: str | None = None, *, method: str | None = None) -> Any:
+    def cd(
+        self,
+        term: str | None = None,
+        *,
+        method: str | None = None,
+        draws: int = 16384,
+        rng: int | np.random.Generator | None = None,
+        progress: bool | None = None,
+    ) -> Any:
         """The confidence curve behind a term's interval, or the curve for "tau".
 
-        With moderators and no ``term``, a Series of curves by term. ``method`` applies to "tau":
-        "q" gives C(τ) = 1 − Γ(Q(τ)), where Γ is the χ² law on k − p degrees of freedom
-        (Viechtbauer 2007).
+        With moderators and no ``term``, a Series of curves by term. ``method`` applies to "tau".
+        "q", the default, gives C(τ) = 1 − Γ(Q(τ)), where Γ is the χ² law on k − p degrees of
+        freedom (Viechtbauer 2007). "profile" and "cox-reid" refer the ML and the REML deviance to
+        its exact law at each τ, from ``draws`` simulations (Cunen and Hjort 2021, eq. 6.2).
 
         Example:
             >>> import metafuse as mf
@@ -131,7 +148,7 @@ class Fit:
             0.39
         """
         if term == "tau" and (method is not None or term not in self._names):
-            return self._tau_curve(method)
+            return self._tau_curve(method, Simulation(draws, rng, progress))
         if method is not None:
             raise DataError(
                 "method applies only to cd('tau'). For a term, refit with another test."
@@ -139,8 +156,7 @@ class Fit:
         if term is None:
             return self._by_term([self._curve(j) for j in range(len(self._names))], "cd")
         if term not in self._names:
-            term = choose("term", term, [*self._names, "tau"])
-            return self.cd(term)
+            return self.cd(choose("term", term, [*self._names, "tau"]))
         return self._curve(self._names.index(term))
 
     def _curve(self, j: int) -> Curve:
@@ -152,7 +168,7 @@ class Fit:
         terms = self._terms
         return wald(float(terms.estimate[j]), float(terms.se[j]), float(terms.df[j]))
 
-    def _tau_curve(self, method: str | None) -> Curve:
+    def _tau_curve(self, method: str | None, simulation: Simulation) -> Curve:
         raise self._no_tau()
 
     def _no_tau(self) -> DataError:

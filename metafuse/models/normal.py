@@ -22,6 +22,11 @@ from metafuse.tables.moderators import INTERCEPT, Design
 
 EQUAL_EFFECTS = ("EE", "FE")
 LIKELIHOOD_TESTS = ("profile", "cox-reid")
+SWITCHED_OFF = (
+    "The Cox-Reid correction was switched off, because tau² is estimated as 0 at some mean "
+    "(condition A.1 of Cunen and Hjort 2021). This is the plain profile likelihood."
+)
+TOO_FEW_TO_CORRECT = "With 2 studies the Cox-Reid correction cancels the likelihood."
 
 
 @dataclass(frozen=True)
@@ -123,10 +128,7 @@ class NormalModel:
         if not self.profiled or se == 0:
             return wald(estimate, se, self.df)
         if self.corrected and len(self.y) == 2:
-            raise DataError(
-                "With 2 studies the Cox-Reid correction cancels the likelihood's fall, and no mean "
-                "is ruled out. Use test='profile' or test='knha'."
-            )
+            raise DataError(f"{TOO_FEW_TO_CORRECT} Use test='profile' or test='knha'.")
         profile = Profile(self.batch, contrast, self.corrected)
         return any_peaks(profile, Axis(estimate, se), profile.landmarks())
 

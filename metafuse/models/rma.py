@@ -11,7 +11,7 @@ from metafuse.effects.compute import Effects, ZeroCells, any_of
 from metafuse.effects.given import read_effects
 from metafuse.errors import DataError, choose, count, warn
 from metafuse.models.fit import Terms
-from metafuse.models.normal import EQUAL_EFFECTS, LIKELIHOOD_TESTS, NormalModel
+from metafuse.models.normal import EQUAL_EFFECTS, LIKELIHOOD_TESTS, SWITCHED_OFF, NormalModel
 from metafuse.models.rma_fit import RmaFit
 from metafuse.models.rows import Rows, report_dropped
 from metafuse.numerics.arrays import Array, Mask
@@ -190,10 +190,7 @@ def _feasible(model: NormalModel) -> tuple[NormalModel, list[str]]:
     if model.profiled:
         model = replace(model, method="ML")
     if model.profiled and model.test == "cox-reid" and not model.corrected:
-        notes.append(
-            "The Cox-Reid correction was switched off, because tau² is estimated as 0 at some mean "
-            "(condition A.1 of Cunen and Hjort 2021). This is the plain profile likelihood."
-        )
+        notes.append(SWITCHED_OFF)
     return model, notes
 
 

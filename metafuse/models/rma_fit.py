@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metafuse.cd.calibrated import monte_carlo_note
 from metafuse.cd.curve import Curve
 from metafuse.cd.shape import Shape
 from metafuse.errors import DataError, choose
-from metafuse.models.fit import Fit, NewMods, Terms, Transform, interval_table
+from metafuse.models.fit import Fit, NewMods, Simulation, Terms, Transform, interval_table
 from metafuse.models.normal import NormalModel
-from metafuse.models.tau_curves import q_profile
+from metafuse.models.tau_curves import exact_profile, q_profile
 from metafuse.numerics.arrays import Array, floats
 from metafuse.numerics.tails import critical
 from metafuse.numerics.tau2 import typical_variance
+from metafuse.tables.options import seed, whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,11 +32,18 @@ class RmaFit(Fit):
     def _shape(self, j: int) -> Shape:
         return self._model.shape(np.eye(len(self._names))[j])
 
-    def _tau_curve(self, method: str | None) -> Curve:
+    def _tau_curve(self, method: str | None, simulation: Simulation) -> Curve:
         if not self._model.estimates_tau2:
             raise self._no_tau()
-        choose("method", method or "q", ["q"])
-        return Curve(q_profile(self._model.batch), "tau")
+        method, batch = (
+            choose("method", method or "q", ["q", "profile", "cox-reid"]),
+            self._model.batch,
+        )
+        if method == "q":
+            return Curve(q_profile(batch), "tau")
+        draws, rng, progress = whole("draws", simulation.draws, 100), *simulation[1:]
+        shape = exact_profile(batch, method == "cox-reid", draws, seed(rng), progress)
+        return Curve(shape, "tau", (monte_carlo_note(draws),))
 
     def _predictions(self, newmods: NewMods, level: float) -> tuple["pd.Index[Any]", Terms]:
         design = self._model.design
@@ -57,7 +66,9 @@ class RmaFit(Fit):
             >>> fit.confint().loc["tau2"].round(4).tolist()
             [0.3132, 0.1197, 1.1115]
         """
-        tau2 = np.append(self.tau2, floats(self._tau_curve("q").interval(self._level(level))) ** 2)
+        tau2 = np.append(
+            self.tau2, floats(self.cd("tau", method="q").interval(self._level(level))) ** 2
+        )
         ratio = tau2 / typical_variance(self._model.batch)
         return pd.DataFrame(
             [tau2, np.sqrt(tau2), 100 * ratio / (1 + ratio), 1 + ratio],

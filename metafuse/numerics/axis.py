@@ -22,12 +22,16 @@ class Axis:
     lower: float = -np.inf
     upper: float = np.inf
 
+    def __post_init__(self) -> None:
+        # An array built from whole-number bounds would truncate whatever is stored in it.
+        vars(self).update({name: float(value) for name, value in vars(self).items()})
+
     @classmethod
     def around(
         cls, centre: float, scale: float, lower: float = -np.inf, upper: float = np.inf
     ) -> "Axis":
         """An axis whose centre is moved off a bound, where the map would be singular."""
-        scale = min(scale, (upper - lower) / 2)
+        scale = max(min(scale, (upper - lower) / 2), 1e-14 * abs(centre))
         return cls(
             float(np.clip(centre, lower + scale / 2, upper - scale / 2)), scale, lower, upper
         )
@@ -59,6 +63,23 @@ class Axis:
         if np.isfinite(above):
             shift -= np.log(self.upper - x) - np.log(above)
         return shift / (self.scale * (1 / below + 1 / above))
+
+    def ladder(self, step: float = 0.2, reach: float = 1e9) -> Array:
+        """Points ``step`` scales apart at the centre, that widen outwards and close on bounds."""
+        last = np.arcsinh(reach)
+        rungs = np.concatenate([np.arange(step, 4, step), np.arange(4, last, 5 * step), [last]])
+        points = [floats([self.centre])]
+        for bound in (self.lower, self.upper):
+            side, room = np.sign(bound - self.centre), abs(bound - self.centre)
+            offsets = self.scale * np.sinh(rungs)
+            points.append(self.centre + side * offsets[offsets < 0.6 * room])
+            if np.isfinite(bound):
+                points.append(bound - side * room * np.append(np.exp(-rungs[rungs > 1]), 0))
+        return np.unique(np.concatenate(points))
+
+    def meet(self, lower: float, upper: float) -> "Axis":
+        """The same axis within narrower bounds."""
+        return Axis.around(self.centre, self.scale, max(self.lower, lower), min(self.upper, upper))
 
     def in_reach(self, x: Array) -> Array:
         """``x``, with what counts as infinitely far brought in so that its powers stay finite."""

@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp, softmax
 
 from metafuse.numerics.arrays import Array, dot, floats
+from metafuse.numerics.tails import Tails
 
 _HALF_WINDOW = 64
 TERMS = 2 * _HALF_WINDOW + 1
@@ -57,6 +58,31 @@ class Hypergeometric:
         mean = dot(mass, shifts) / total
         variance = dot(mass, (shifts - mean[..., None]) ** 2) / total
         return Moments(-top - np.log(total * stride), -mean, variance)
+
+    def mid_tails(self, psi: Array) -> Tails:
+        """log P(A < a) and log P(A > a), each with half of P(A = a)."""
+        moments = self.moments(psi)
+        # Only the tail that lies away from the mean is summed: its terms die out quickly.
+        side = np.where(moments.score > 0, 1.0, -1.0)
+        terms = np.where(side[..., None] > 0, *self._outward)
+        steps = np.arange(terms.shape[-1])
+        small = moments.loglik + logsumexp(terms + (side * psi)[..., None] * steps, axis=-1)
+        large = np.log1p(-np.exp(np.minimum(small, -1e-16)))
+        return Tails(np.where(side > 0, large, small), np.where(side > 0, small, large))
+
+    @cached_property
+    def _outward(self) -> tuple[Array, Array]:
+        """``log_ratio`` at 0, 1, 2, ... steps up and down, with the first term halved."""
+        spread = np.sqrt(np.minimum(*self.room))
+        steps = floats(np.arange(np.max(np.minimum(np.maximum(*self.room), 12 * spread + 40)) + 1))
+        half = np.log(2) * (steps == 0)
+        return self.log_ratio(steps) - half, self.log_ratio(-steps) - half
+
+    def sample(self, psi: float, n: int, rng: np.random.Generator) -> Array:
+        """``n`` draws of A − a, for a single table."""
+        centre, spread = (float(part[0]) for part in self._centre(floats([psi])))
+        shifts = floats(centre + np.arange(-int(12 * spread) - 40, int(12 * spread) + 41))
+        return floats(rng.choice(shifts, n, p=softmax(self.log_ratio(shifts)[0] + psi * shifts)))
 
     def log_ratio(self, shifts: Array) -> Array:
         """log P(A = a + shift) / P(A = a) at ψ = 0. ``shifts`` has one more axis than the cells."""

@@ -8,10 +8,6 @@ from metafuse.errors import ConvergenceError
 from metafuse.numerics.arrays import Array, Function, at, floats
 from metafuse.numerics.axis import Axis
 
-# Steps of a fifth of a scale near the centre, widening until 1e9 scales away.
-_HALF = np.sinh(np.concatenate([np.arange(0.2, 5, 0.2), np.arange(5, 22, 1.0)]))
-_LADDER = np.concatenate([-_HALF[::-1], [0], _HALF])
-
 
 @dataclass(frozen=True)
 class Landscape:
@@ -23,14 +19,12 @@ class Landscape:
     top: float
 
 
-def survey(f: Function, axis: Axis, hints: Array | None = None, noise: float = 1e-10) -> Landscape:
-    """Find the turning points of ``f`` from a ladder of points along the axis, and ``hints``.
+def survey(f: Function, axis: Axis, x: Array, noise: float = 1e-10) -> Landscape:
+    """Find the turning points of ``f`` from its values at ``x``, which must reach the axis's ends.
 
     Wiggles smaller than ``noise``, relative to the height, are rounding and are ignored.
     """
-    bounds = [bound for bound in (axis.lower, axis.upper) if np.isfinite(bound)]
-    x = np.unique(np.concatenate([axis.point(_LADDER), bounds, [] if hints is None else hints]))
-    x = x[(x >= axis.lower) & (x <= axis.upper)]
+    x = np.unique(x[np.isfinite(x) & (x >= axis.lower) & (x <= axis.upper)])
     y = f(x)
     if np.isnan(y).any():
         raise ConvergenceError(f"The log-likelihood is not a number at {x[np.isnan(y)][0]:.6g}.")
@@ -81,6 +75,36 @@ def _refine(f: Function, x: Array, y: Array, i: int, sign: int) -> tuple[float, 
     found = minimize_scalar(
         cost, bounds=(low, high), method="bounded", options={"xatol": 1e-9 * (high - low)}
     )
-    if found.fun > -sign * y[i]:
-        return float(x[i]), float(y[i])
-    return float(x[i] + found.x), float(-sign * found.fun)
+    better = found.fun < -sign * y[i]
+    point, height = (x[i] + found.x, -sign * found.fun) if better else (x[i], y[i])
+    room = min(point - x[0], x[-1] - point, high - low)
+    return _polish(f, float(point), float(height), float(room), sign)
+
+
+def _polish(f: Function, x: float, y: float, room: float, sign: int) -> tuple[float, float]:
+    """A Newton step. Heights alone place a smooth peak only to the square root of their error."""
+    step = room / 50
+    far_left, left, right, far_right = f(x + step * floats([-2, -1, 1, 2]))
+    with np.errstate(all="ignore"):
+        shift = (8 * (right - left) - (far_right - far_left)) / (12 * (2 * y - left - right))
+    if not abs(shift) < 0.1:
+        return x, y
+    height = at(f, x + step * shift)
+    return (
+        (float(x + step * shift), height) if sign * (y - height) < 1e-11 * (1 + abs(y)) else (x, y)
+    )
+
+
+def level_limits(axis: Axis, x: Array, y: Array) -> tuple[float, float]:
+    """Where a function that has levelled off, far out, breaks down to −∞; infinite if it does not.
+
+    That is overflow and not evidence, and must not become a confidence limit.
+    """
+    limits = []
+    for side, bound in ((-1, axis.lower), (1, axis.upper)):
+        far = side * (x - axis.centre) > 5 * axis.scale
+        points, values = x[far][::side], y[far][::side]
+        n = int(np.argmin(np.isfinite(np.append(values, np.inf))))
+        level = 2 <= n < len(values) and abs(values[n - 1] - values[n - 2]) < 1e-5
+        limits.append(float(points[n - 1]) if level and np.isinf(bound) else side * np.inf)
+    return limits[0], limits[1]

@@ -127,15 +127,3 @@ class OwnModel(SplitModel):
                 f"{np.array2string(segment, threshold=6)}. Mend it for such data, or raise margin."
             )
         return loglik, parameters
-
-    def __reduce__(self) -> tuple[Callable[..., "OwnModel"], tuple[bytes]]:
-        # The functions may be lambdas, which pickle alone cannot store.
-        import cloudpickle
-
-        return _restore, (cloudpickle.dumps(vars(self)),)
-
-
-def _restore(state: bytes) -> OwnModel:
-    import pickle
-
-    return OwnModel(**pickle.loads(state))

@@ -25,6 +25,11 @@ class Tails(NamedTuple):
         size = special.ndtri_exp(np.minimum(self.lower, self.upper))
         return np.where(self.lower < self.upper, size, -size)
 
+    def midway(self, other: "Tails") -> "Tails":
+        """The average of two laws' tails, as in the half-correction for a discrete statistic."""
+        lower, upper = np.logaddexp(self, other) - np.log(2)
+        return Tails(lower, upper)
+
 
 @cache
 def _laguerre() -> tuple[Array, Array]:

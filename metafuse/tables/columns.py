@@ -157,9 +157,7 @@ class Table:
     def describe(self, rows: Mask, detail: Callable[[int], str] | None = None) -> str:
         """'2 rows: 'Lee 2004' (31 > 28), 'Park 2011' (12 > 9)'."""
         where = np.flatnonzero(rows).tolist()
-        named = [
-            self._label(i) + (f" ({detail(i)})" if detail else "") for i in where[:_ROWS_NAMED]
-        ]
+        named = [self.label(i) + (f" ({detail(i)})" if detail else "") for i in where[:_ROWS_NAMED]]
         more = f" and {len(where) - _ROWS_NAMED} more" if len(where) > _ROWS_NAMED else ""
         return f"{count(len(where), 'row')}: {', '.join(named)}{more}"
 
@@ -173,7 +171,8 @@ class Table:
                 return column
         return None
 
-    def _label(self, i: int) -> str:
+    def label(self, i: int) -> str:
+        """How messages refer to a row."""
         key = self.index[i : i + 1].tolist()[0]
         place = repr(key) if isinstance(key, str) else f"{self.index.name or 'index'} {key}"
         if self.labels is None or pd.isna(self.labels.iloc[i]):

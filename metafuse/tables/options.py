@@ -1,9 +1,13 @@
 """Checks of the numeric options that many functions share."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 
+import numpy as np
+
 from metafuse.errors import DataError
+from metafuse.numerics.arrays import Array, floats
 
 
 def number(option: str, value: object, low: float = -math.inf, *, strict: bool = False) -> float:
@@ -24,3 +28,53 @@ def confidence_level(level: object) -> float:
     if 1 < x < 100:
         return x / 100
     raise DataError(f"level={level!r} is not a confidence level. Give one such as 0.95 or 95.")
+
+
+def whole(option: str, value: object, low: int = 0) -> int:
+    """``value`` as a whole number of at least ``low``."""
+    x = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if x >= low and x.is_integer():
+        return int(x)
+    raise DataError(f"{option} must be a whole number of at least {low}, not {value}.")
+
+
+def fraction(option: str, value: object) -> float:
+    """``value`` as a number strictly between 0 and 1."""
+    x = number(option, value)
+    if not 0 < x < 1:
+        raise DataError(f"{option} must be between 0 and 1, as in 0.9, not {value!r}.")
+    return x
+
+
+def vector(option: str, values: object, fewest: int = 1) -> Array:
+    """``values`` as a one-dimensional array of finite numbers."""
+    try:
+        x = np.atleast_1d(floats(values)).copy()  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise DataError(f"{option} must hold only numbers. Remove any text or gaps.") from None
+    if x.ndim != 1 or len(x) < fewest:
+        raise DataError(f"{option} must be a list of at least {fewest} numbers, not {x.shape}.")
+    if not np.isfinite(x).all():
+        first = int(np.argmin(np.isfinite(x)))
+        raise DataError(f"{option} is {x[first]} at position {first}. Remove such values first.")
+    return x
+
+
+def span(option: str, ends: Sequence[float | None]) -> tuple[float, float]:
+    """A (lower, upper) pair, in which None stands for no bound."""
+    try:
+        low, high = ends
+        pair = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        pair = math.nan, math.nan
+    if not pair[0] < pair[1]:
+        raise DataError(f"{option} must be a pair (lower, upper), such as (0, None), not {ends!r}.")
+    return pair
+
+
+def seed(rng: "int | np.random.Generator | None") -> int:
+    """A seed drawn from ``rng``, so that a simulation put off until it is needed is still fixed."""
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise DataError(f"rng must be a seed or a numpy Generator, not {rng!r}.") from None

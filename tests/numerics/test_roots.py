@@ -34,13 +34,17 @@ def test_a_function_that_is_not_a_number_is_an_error():
         invert(lambda x: np.where(x > 2, np.nan, x), np.array([5.0]), Axis(0, 1))
 
 
+def scan(f, axis):
+    return survey(f, axis, axis.ladder())
+
+
 def test_a_survey_finds_every_turning_point():
     # The slope is −(x + 1) x (x − 2).
-    land = survey(lambda x: -(x**4) / 4 + x**3 / 3 + x**2, Axis(-1, 1))
+    land = scan(lambda x: -(x**4) / 4 + x**3 / 3 + x**2, Axis(-1, 1))
     assert_allclose(land.points, [-1, 0, 2], atol=1e-7)
     assert (land.summit, land.top) == pytest.approx((2, 8 / 3))
 
 
 def test_a_survey_reports_a_summit_at_infinity_or_at_a_bound():
-    assert survey(lambda x: -np.logaddexp(0, -x), Axis(0, 1)).summit == np.inf
-    assert survey(lambda x: -x, Axis(1, 1, lower=0)).summit == 0
+    assert scan(lambda x: -np.logaddexp(0, -x), Axis(0, 1)).summit == np.inf
+    assert scan(lambda x: -x, Axis(1, 1, lower=0)).summit == 0

@@ -16,13 +16,13 @@ from metafuse.cd.change_series import (
     as_times,
     kind,
     read_series,
-    whole_number,
 )
+from metafuse.cd.pickling import Closures
 from metafuse.errors import DataError
 from metafuse.numerics.arrays import Array, Indices, floats
 from metafuse.progress import track
 from metafuse.tables.columns import Spec, Table
-from metafuse.tables.options import confidence_level
+from metafuse.tables.options import confidence_level, seed, whole
 
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -31,7 +31,7 @@ _TIE = 1e-9  # log-likelihoods that are this close, relative to their size, diff
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChangePoint:
+class ChangePoint(Closures):
     """A confidence curve for the time τ of the last observation before a change.
 
     It comes from ``cd.change_point`` or ``mf.fuse``. Methods take one time or many, and read a
@@ -223,7 +223,7 @@ def change_point(
     table = Table(data, {"values": values, "times": times})
     series, notes = read_series(table, model, margin, threshold)
     draws = series.model.draws if draws is None else _draws(draws)
-    return ChangePoint((series,), (1.0,), _seed(rng), progress, draws, name, tuple(notes))
+    return ChangePoint((series,), (1.0,), seed(rng), progress, draws, name, tuple(notes))
 
 
 def fuse_change_points(
@@ -251,24 +251,14 @@ def fuse_change_points(
             "one, as with pd.to_datetime(years, format='%Y') or dates.dt.year."
         )
     draws = min(source.draws for source, _ in used) if draws is None else _draws(draws)
-    seed = _seed(sum(source._seed for source, _ in used) if rng is None else rng)
+    drawn = seed(sum(source._seed for source, _ in used) if rng is None else rng)
     notes = [note for source, _ in used for note in source.notes]
     notes.append(f"Fused from {len(series)} series, weights {', '.join(f'{w:g}' for w in shares)}.")
-    return ChangePoint(series, shares, seed, progress, draws, notes=tuple(notes))
+    return ChangePoint(series, shares, drawn, progress, draws, notes=tuple(notes))
 
 
 def _draws(draws: int) -> int:
-    return whole_number("draws", draws, 20)  # the fewest that resolve the printed 95% set
-
-
-def _seed(rng: Seed) -> int:
-    """A seed that is fixed now, so that it does not matter when or where the simulation runs."""
-    try:
-        return int(np.random.default_rng(rng).integers(2**63))
-    except (TypeError, ValueError):
-        raise DataError(
-            f"rng must be a seed such as 1 or a numpy Generator, not {rng!r}."
-        ) from None
+    return whole("draws", draws, 20)  # the fewest that resolve the printed 95% set
 
 
 def _like(x: Any, values: Array) -> Any:

@@ -1,0 +1,144 @@
+"""Sources with several named parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metafuse.cd.curve import Curve
+from metafuse.cd.pickling import Closures
+from metafuse.cd.shape import Sampler, Shape
+from metafuse.cd.wilks import any_peaks
+from metafuse.errors import DataError, suggest
+from metafuse.numerics.arrays import Array, Function, Indices, dot, floats
+from metafuse.numerics.constraints import Contour, Slice
+from metafuse.numerics.ridge import STEP, Ridge, checked_correction, focus_axis
+from metafuse.numerics.terrain import Fold, OfRows, Terrain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood(Closures):
+    """A log-likelihood of named parameters. In a fusion, sources share those of the same name.
+
+    It comes from ``cd.likelihood``, ``cd.multivariate_normal`` or ``cd.link``.
+
+    Attributes:
+        parameters: The parameters' names.
+    """
+
+    parameters: tuple[str, ...]
+    _loglik: OfRows
+    _fold: Fold
+    _guide: OfRows | None = None  # a quadratic stand-in, from which searches can start
+    _sampler: Sampler | None = None
+    _start: Array | None = None
+    _notes: tuple[str, ...] = field(default=())
+
+    @cached_property
+    def _terrain(self) -> Terrain:
+        return Terrain.explore(self._loglik, self._fold, self._guide, self._start)
+
+    def _columns(self, names: Sequence[str]) -> Indices:
+        for name in names:
+            if name not in self.parameters:
+                raise DataError(
+                    f"There is no parameter {name!r}.{suggest(name, self.parameters)} "
+                    f"The parameters are: {', '.join(self.parameters)}."
+                )
+        return np.array([self.parameters.index(name) for name in names], dtype=np.intp)
+
+    def _ridge(self, focus: str | OfRows) -> Ridge:
+        """The profile of a parameter, or of a function of them all."""
+        terrain = self._terrain
+        if isinstance(focus, str):
+            held = Slice(terrain, self._columns([focus]))
+            bounds = self._fold.lower[held.columns[0]], self._fold.upper[held.columns[0]]
+            ridge = Ridge.trace(held, focus_axis(terrain, held.focus, *bounds))
+        else:
+            axis = focus_axis(terrain, focus)
+            ridge = Ridge.trace(Contour(terrain, focus, axis), axis)
+        if ridge.is_level():
+            raise DataError(
+                f"The sources cannot identify {focus if isinstance(focus, str) else 'the focus'}: "
+                "a range of its values fits them equally well. Add a source that informs it, or "
+                "choose another focus."
+            )
+        return ridge
+
+    def profile(self, *keep: str, cox_reid: bool = False) -> Any:
+        """Maximise over every parameter but those named: a Curve for one, a Likelihood for several.
+
+        With ``cox_reid``, ½ log det J is subtracted, where J is the observed information for the
+        other parameters (Cox and Reid 1987; Cunen and Hjort 2021, eq. 5.1). That allows for their
+        having been estimated, provided that they are orthogonal to those kept.
+
+        Example:
+            >>> import numpy as np
+            >>> from metafuse import cd
+            >>> def normal(mu, sigma):  # of the observations 1 and 3
+            ...     return -2 * np.log(sigma) - ((1 - mu) ** 2 + (3 - mu) ** 2) / (2 * sigma**2)
+            >>> source = cd.likelihood(normal, bounds={"sigma": (0, None)})
+            >>> round(source.profile("sigma", cox_reid=True).estimate ** 2, 4)
+            2.0
+        """
+        if not keep or len(set(keep)) < len(keep):
+            raise DataError(
+                f"Name each parameter to keep once, from: {', '.join(self.parameters)}."
+            )
+        if len(keep) > 1:
+            return self._reduced(keep, cox_reid)
+        ridge = self._ridge(keep[0])
+        return Curve(ridge_shape(ridge, lambda x: ridge.profile(x, cox_reid)), keep[0], self._notes)
+
+    def _reduced(self, keep: tuple[str, ...], cox_reid: bool) -> "Likelihood":
+        terrain, columns = self._terrain, self._columns(keep)
+        held, fold = Slice(terrain, columns), self._fold.only(columns)
+        spread = floats(np.linalg.qr(terrain.frame[columns].T, mode="r"))
+        centre = fold.coordinates(terrain.fold.parameters(terrain.centre[None])[:, columns])
+
+        def loglik(rows: Array) -> Array:
+            starts = np.tile(terrain.points[0], (len(rows), 1))
+            found = held.hold(lambda x, _: terrain.loglik(x), rows, starts)
+            if not cox_reid:
+                return found.value
+            return checked_correction(
+                held.cox_reid(rows, found.points), found.value > terrain.top - 2
+            )
+
+        def guide(rows: Array) -> Array:
+            z = (fold.coordinates(rows) - centre) @ np.linalg.inv(spread)
+            return -dot(z, z) / 2
+
+        return Likelihood(keep, loglik, fold, guide, _notes=self._notes)
+
+    def loglik(self, **values: float) -> float:
+        """The log-likelihood at these values of the parameters, up to a constant."""
+        if len(self._columns(list(values))) < len(self.parameters):
+            raise DataError(f"Give a value for each of: {', '.join(self.parameters)}.")
+        row = floats([[values[name] for name in self.parameters]])
+        within = np.all((row >= self._fold.lower) & (row <= self._fold.upper))
+        return float(self._loglik(row)[0]) if within else -np.inf
+
+    def _series(self, point: Array) -> "pd.Series[float]":
+        return pd.Series(self._fold.parameters(point[None])[0], self.parameters, name="estimate")
+
+    def __repr__(self) -> str:
+        return f"Likelihood of {', '.join(self.parameters)}"
+
+
+def ridge_shape(ridge: Ridge, loglik: Function, more: Shape | None = None) -> Shape:
+    """The shape of a profile, or of its sum with the log-likelihood of ``more``."""
+    if more is None:
+        shape = any_peaks(loglik, ridge.axis, ridge.rungs, STEP, noise=1e-7)
+    else:
+        shape = any_peaks(
+            lambda x: loglik(x) + more.converted(x),
+            ridge.axis.meet(more.axis.lower, more.axis.upper),
+            np.append(ridge.rungs, more.landmarks),
+            STEP,
+            noise=1e-7,
+        )
+    return replace(shape, costly=True)

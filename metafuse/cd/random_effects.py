@@ -1,0 +1,156 @@
+"""Profile likelihoods for sources of any kind whose parameters vary as N(μ, τ²)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from metafuse.cd.shape import Shape
+from metafuse.errors import DataError
+from metafuse.numerics.arrays import Array, Indices, floats
+from metafuse.numerics.axis import Axis
+from metafuse.numerics.interpolant import interpolant
+from metafuse.numerics.mixture import Mixture, Slopes
+from metafuse.numerics.peaks import survey
+from metafuse.numerics.roots import find_roots
+
+STEP = 0.5  # a profile over τ is smoother than its sources, so a coarse ladder finds its peaks
+NOISE = 1e-7
+_ZERO = 1e-4  # τ under this share of the smallest source's scale is 0
+
+
+class Best(NamedTuple):
+    """The best (μ, τ) for each value of a focus, and the log-likelihood there."""
+
+    mu: Array
+    tau: Array
+    slopes: Slopes
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """Eq. 4.2 of Cunen and Hjort (2021)."""
+
+    mixture: Mixture
+    estimates: Array
+
+    @classmethod
+    def of(cls, shapes: Sequence[Shape], weights: Array) -> "RandomEffects":
+        """The model for these sources."""
+        logliks = [interpolant(s.converted, s.axis) if s.costly else s.converted for s in shapes]
+        mixture = Mixture(logliks, [shape.axis for shape in shapes], weights)
+        return cls(mixture, floats([shape.estimate for shape in shapes]))
+
+    @property
+    def bounded(self) -> int:
+        """The sources whose likelihood falls on both sides, and so falls as τ grows."""
+        return int(np.isfinite(self.estimates).sum())
+
+    def require_finite_tau(self) -> None:
+        """Refuse sources that are fitted best by an infinite τ, whatever the mean."""
+        if not self.bounded and len(set(self.estimates)) > 1:
+            raise DataError(
+                "Every study's estimate is infinite, in both directions, so the spread of the "
+                "effects has no finite estimate. Use a model without random effects."
+            )
+
+    @cached_property
+    def floor(self) -> float:
+        """The τ that stands for 0. Derivatives in τ² come from the integrals, and need τ > 0."""
+        return _ZERO * float(self.mixture.places[1].min())
+
+    @cached_property
+    def _rough(self) -> tuple[float, float, float]:
+        """The mean, its standard error and the spread, from the sources' normal approximations."""
+        centres, scales = self.mixture.places[:2]
+        spread = float(np.sqrt(max(np.var(centres) - np.mean(scales**2), 0)))
+        w = 1 / (scales**2 + spread**2)
+        return float(np.average(centres, weights=w)), float(w.sum() ** -0.5), spread
+
+    def mean_axis(self, z: float = 0.0) -> Axis:
+        """Where μ + zτ lies."""
+        mean, se, spread = self._rough
+        return Axis(mean + z * spread, se * (1 + z**2 / 2) ** 0.5)
+
+    def tau_axis(self) -> Axis:
+        """Where τ lies."""
+        return Axis.around(self._rough[2], self._rough[1], lower=0)
+
+    def landmarks(self, most: int = 12) -> Array:
+        """Means at which the likelihood may peak: precise sources' centres, and between them."""
+        centres, scales = self.mixture.places[:2]
+        between = np.linspace(centres.min(), centres.max(), most)
+        return np.union1d(centres[np.argsort(scales)[:most]], between)
+
+    def loglik(self, mu: Array, tau: Array) -> Slopes:
+        """The log-likelihood and its derivatives."""
+        return self.mixture(mu, np.maximum(tau, self.floor))
+
+    def over_tau(self, values: Array, z: float = 0.0) -> Best:
+        """The best τ with μ + zτ held at each value."""
+        centres, scales = self.mixture.places[:2]
+        far = np.abs(values[:, None] - centres).max(axis=1) + scales.max()
+        ladder = np.geomspace(np.full(len(values), scales.min() / 5), 3 * far, 12, axis=1)
+        grid = np.log(np.column_stack([np.full(len(values), self.floor), ladder, 1e6 * far]))
+
+        def along(log_tau: Array, which: Indices) -> tuple[Array, Array]:
+            tau = np.exp(log_tau)
+            found = self.loglik(values[which] - z * (tau - self.floor), tau)
+            return found.value, 2 * tau**2 * found.t - z * tau * found.mu
+
+        tau = np.exp(_highest(along, grid))
+        tau = np.where(tau > 1.001 * self.floor, tau, 0)
+        return Best(values - z * tau, tau, self.loglik(values - z * tau, tau))
+
+    def over_mean(self, tau: Array) -> Best:
+        """The best μ at each τ."""
+        marks, scale = self.landmarks(6), self._rough[1]
+        margin = (10 * self.mixture.places[1].max() + 10 * tau)[:, None]
+        means = np.column_stack(
+            [marks[0] - margin, np.tile(marks, (len(tau), 1)), marks[-1] + margin]
+        )
+
+        def along(u: Array, which: Indices) -> tuple[Array, Array]:
+            found = self.loglik(marks[0] + scale * u, tau[which])
+            return found.value, found.mu
+
+        mu = marks[0] + scale * _highest(along, (means - marks[0]) / scale)
+        return Best(mu, tau, self.loglik(mu, tau))
+
+    def touches_zero(self) -> bool:
+        """Whether τ = 0 is a peak at some mean: condition A.1, for any sources."""
+        marks, scale = self.landmarks(30), float(self.mixture.places[1].min())
+        axis = Axis.around(self._rough[0], scale, marks[0] - 3 * scale, marks[-1] + 3 * scale)
+
+        def fall(mu: Array) -> Array:
+            slope = self.loglik(mu, np.full(len(mu), 30 * self.floor))
+            return np.where(np.isfinite(slope.value), -slope.t * scale**2, -np.inf)
+
+        return survey(fall, axis, np.append(marks, axis.ladder(STEP)), noise=1e-3).top >= 0
+
+
+def _highest(along: Callable[[Array, Indices], tuple[Array, Array]], grid: Array) -> Array:
+    """The global maximum along each row of ``grid``, of a function given with its slope."""
+    n, size = grid.shape
+    values, slopes = (
+        part.reshape(n, size) for part in along(grid.ravel(), np.repeat(np.arange(n), size))
+    )
+    # Where the likelihood is 0 there is no slope, and the way up is towards the best point.
+    uphill = np.where(np.arange(size) < values.argmax(axis=1)[:, None], np.inf, -np.inf)
+    slopes = np.where(np.isfinite(values), slopes, uphill)
+    i, j = np.nonzero((slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0))
+
+    def slope(x: Array, which: Indices) -> Array:
+        return floats(np.nan_to_num(along(x, i[which])[1]))
+
+    peaks = find_roots(
+        slope, grid[i, j], grid[i, j + 1], slopes[i, j], slopes[i, j + 1], xtol=1e-10
+    )
+    best = values.argmax(axis=1)
+    rows, places = np.append(i, np.arange(n)), np.append(peaks, grid[np.arange(n), best])
+    # A root is as high as the best node to within rounding, or else it is not the summit.
+    heights = along(peaks, i)[0] + 1e-9 if i.size else peaks
+    order = np.lexsort((-np.append(heights, values.max(axis=1)), rows))
+    return floats(places[order[np.unique(rows[order], return_index=True)[1]]])

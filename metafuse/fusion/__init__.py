@@ -1,0 +1,1 @@
+"""Fusion of unlike sources of evidence through their confidence distributions."""

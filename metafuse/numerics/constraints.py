@@ -1,0 +1,178 @@
+"""Maximising a log-likelihood with something held fixed: parameters, or a function of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from metafuse.numerics.arrays import EPS, Array, Indices, Mask, dot, floats
+from metafuse.numerics.axis import Axis
+from metafuse.numerics.newton import Summit, climb, log_curvature
+from metafuse.numerics.roots import Family
+from metafuse.numerics.terrain import OfRows, Terrain
+
+
+class Held(NamedTuple):
+    """The best point found for each target, in folded coordinates; −∞ if there is none."""
+
+    points: Array
+    value: Array
+    settled: Mask
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Holds some of the parameters."""
+
+    terrain: Terrain
+    columns: Indices
+
+    @cached_property
+    def _free(self) -> Indices:
+        return np.setdiff1d(np.arange(len(self.terrain.centre)), self.columns)
+
+    @cached_property
+    def _split_frame(self) -> tuple[Array, Array]:
+        """The free coordinates' regression on the held ones, and their frame given those."""
+        held, order = len(self.columns), np.concatenate([self.columns, self._free])
+        root = floats(np.linalg.qr(self.terrain.frame[order].T, mode="r")).T
+        slope = floats(np.linalg.solve(root[:held, :held].T, root[held:, :held].T))
+        return slope, root[held:, held:]
+
+    def focus(self, parameters: Array) -> Array:
+        """The first held parameter."""
+        return floats(parameters[:, self.columns[0]])
+
+    def _climb(self, f: Family, targets: Array, starts: Array) -> tuple[Family, Summit, Array]:
+        fold, free = self.terrain.fold, self._free
+        targets = targets.reshape(len(starts), -1)
+        held, inner = fold.only(self.columns).coordinates(targets), fold.only(free)
+
+        def sliced(u: Array, which: Indices) -> Array:
+            x = np.empty((len(u), starts.shape[1]))
+            x[:, self.columns], x[:, free] = targets[which], inner.parameters(u)
+            return f(x, which)
+
+        # Start from the better of the point as it is and its slide along the ridge.
+        slope, frame = self._split_frame
+        now = fold.only(self.columns).coordinates(fold.parameters(starts)[:, self.columns])
+        choices, ids = (
+            (starts[:, free], starts[:, free] + (held - now) @ slope),
+            np.arange(len(starts)),
+        )
+        with np.errstate(all="ignore"):
+            slide = sliced(choices[1], ids) > np.fmax(sliced(choices[0], ids), -np.inf)
+        top = climb(sliced, np.where(slide[:, None], choices[1], choices[0]), frame)
+        points = np.empty_like(starts)
+        points[:, self.columns], points[:, free] = held, top.x
+        return sliced, top, points
+
+    def hold(self, f: Family, targets: Array, starts: Array) -> Held:
+        """Maximise ``f`` of the parameters, with the held ones at ``targets``."""
+        _, top, points = self._climb(f, targets, starts)
+        return Held(points, top.value, top.settled)
+
+    def cox_reid(self, targets: Array, starts: Array) -> Array:
+        """ℓ − ½ log det J, with J the information for the free parameters; NaN if J is singular."""
+        sliced, top, _ = self._climb(lambda x, _: self.terrain.loglik(x), targets, starts)
+        stretch = self.terrain.fold.only(self._free).log_stretch(top.x)
+        with np.errstate(invalid="ignore"):
+            return top.value - log_curvature(sliced, top, np.arange(len(starts))) / 2 + stretch
+
+
+@dataclass(frozen=True)
+class Contour:
+    """Holds a function of the parameters.
+
+    Every point tried is moved back onto the contour first, along its normal. So each value found
+    is truly attained, and Newton's method sees a problem with no constraint.
+    """
+
+    terrain: Terrain
+    focus: OfRows
+    axis: Axis
+
+    def _gap(self, u: Array, targets: Array) -> Array:
+        """How far the focus is from its target, in scales.
+
+        Far out the reciprocal is used, in which the pole of a ratio is an ordinary smooth zero.
+        """
+        found = self.focus(self.terrain.fold.parameters(u))
+        gap, (centre, scale) = (
+            (found - targets) / self.axis.scale,
+            (self.axis.centre, self.axis.scale),
+        )
+        ratio = (targets - centre) / (found - centre)
+        return np.where(
+            np.abs(targets - centre) > 30 * scale, (1 - ratio) * (targets - centre) / scale, gap
+        )
+
+    def _chart(self, u: Array, targets: Array) -> tuple[Array, Array]:
+        """A normal along which the gap grows at unit rate, and a basis of the tangent plane."""
+        frame, (n, d) = self.terrain.frame, u.shape
+        probes = u[:, None] + 1e-6 * np.concatenate([frame.T, -frame.T])
+        gaps = self._gap(probes.reshape(-1, d), np.repeat(targets, 2 * d)).reshape(n, 2, d)
+        gradient = np.nan_to_num((gaps[:, 0] - gaps[:, 1]) / 2e-6, posinf=0, neginf=0)
+        tangents = np.linalg.qr(gradient[..., None], mode="complete")[0][..., 1:]
+        return gradient @ frame.T / dot(gradient, gradient)[:, None], frame @ tangents
+
+    def _project(self, u: Array, normal: Array, targets: Array) -> Array:
+        """Slide points along their normals onto the contour, by damped secants; NaN on failure."""
+        u, gap = u.copy(), self._gap(u, targets)
+        size = 1 + np.abs(targets - self.axis.centre) / self.axis.scale
+        exact = 1e-14 * size + 4 * EPS * np.abs(targets) / self.axis.scale
+        slope, damping, todo = np.ones(len(u)), np.ones(len(u)), np.flatnonzero(np.abs(gap) > exact)
+        for _ in range(80):
+            if not todo.size:
+                break
+            step = -damping[todo] * gap[todo] / slope[todo]
+            trial = u[todo] + step[:, None] * normal[todo]
+            new = self._gap(trial, targets[todo])
+            better = np.abs(new) < np.abs(gap[todo])
+            secant = (new - gap[todo]) / step
+            usable = np.isfinite(secant) & (secant != 0) & (better | (new * gap[todo] < 0))
+            slope[todo] = np.where(usable, secant, slope[todo])
+            damping[todo] = np.where(better, 1, damping[todo] / 4)
+            u[todo[better]], gap[todo[better]] = trial[better], new[better]
+            noise = ~better & (np.abs(gap[todo]) < 1e3 * exact[todo])
+            todo = todo[(np.abs(gap[todo]) > exact[todo]) & (damping[todo] > 1e-5) & ~noise]
+        return np.where((np.abs(gap) < 1e5 * exact)[:, None], u, np.nan)
+
+    def hold(self, f: Family, targets: Array, starts: Array) -> Held:
+        """Maximise ``f`` of the parameters, with the focus at ``targets``."""
+        with np.errstate(all="ignore"):
+            points = self._project(starts, self._chart(starts, targets)[0], targets)
+            value, settled = np.full(len(starts), -np.inf), np.ones(len(starts), bool)
+            todo = np.flatnonzero(np.isfinite(points).all(axis=1))
+            # A chart covers only part of a curved contour, so it is redrawn until nothing moves.
+            for _ in range(12):
+                if not todo.size:
+                    break
+                found, moved = self._within_chart(f, targets[todo], points[todo], todo)
+                gained = found.value - value[todo] > 1e-10 * (1 + np.abs(found.value))
+                points[todo], value[todo], settled[todo] = found
+                todo = todo[moved & gained]
+        return Held(points, value, settled)
+
+    def _within_chart(
+        self, f: Family, targets: Array, origin: Array, ids: Indices
+    ) -> tuple[Held, Mask]:
+        normal, tangents = self._chart(origin, targets)
+
+        def place(t: Array, i: Indices) -> Array:
+            return self._project(
+                origin[i] + (tangents[i] @ t[..., None])[..., 0], normal[i], targets[i]
+            )
+
+        def on_contour(t: Array, i: Indices) -> Array:
+            u, values = place(t, i), np.full(len(t), -np.inf)
+            ok = np.isfinite(u).all(axis=1)
+            if ok.any():
+                values[ok] = f(self.terrain.fold.parameters(u[ok]), ids[i[ok]])
+            return values
+
+        n, m = len(origin), tangents.shape[2]
+        top = climb(on_contour, np.zeros((n, m)), np.eye(m), steps=25)
+        moved = (dot(top.x, top.x) > 0.25) | ~top.settled
+        return Held(place(top.x, np.arange(n)), top.value, top.settled), moved

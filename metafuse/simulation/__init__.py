@@ -1,0 +1,1 @@
+"""How methods behave on simulated data."""
