@@ -13,14 +13,16 @@ def main():
 
 
 @main.command("record")
-def record_answers():
-    """Record R's answer to every case that the installed packages can run."""
+@click.argument("functions", nargs=-1)
+def record_answers(functions):
+    """Record R's answer to every case that it can run: of FUNCTIONS, or else of all."""
     r = connect()
     if r is None:
         raise click.ClickException(
             "Only R writes the record. Install R, metafor, metadat and rpy2."
         )
-    asked = record.write(r, [*CASES, *(divergence.case for divergence in DIVERGENCES)])
+    cases = [*CASES, *(divergence.case for divergence in DIVERGENCES)]
+    asked = record.write(r, [case for case in cases if case.function in functions or not functions])
     click.echo(f"Recorded {asked} answers, with metafor {r.version('metafor')}.")
 
 

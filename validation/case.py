@@ -19,6 +19,7 @@ class Data:
     name: str
     r: str
     needs: Mapping[str, str] = field(default_factory=dict)
+    live_only: bool = field(default=False, kw_only=True)  # a table that is not ours to record
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Divergence:
 
     def answers(self, r):
         """metafuse's answer, R's and the true one, the last with R's units."""
-        table, theirs = r.table(self.case.data), r.answer(self.case)
+        table, theirs = r.table(self.case), r.answer(self.case)
         truth = self.truth(table)
         units = {f"unit.{name}": theirs.get(f"unit.{name}", 1.0) for name in truth}
         return self.case.ours(table), theirs, truth | units

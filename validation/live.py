@@ -46,7 +46,8 @@ class LiveR:
     def names(self, expression):
         return list(self._run(expression))
 
-    def table(self, data):
+    def table(self, case):
+        data = case.data
         if data.name not in self._tables:
             self._run(f"tables <- c(get0('tables'), list(`{data.name}` = local({data.r})))")
             # Through text, so that R's several kinds of NA all arrive as missing.
@@ -63,7 +64,7 @@ class LiveR:
         return self._tables[data.name]
 
     def answer(self, case):
-        self.table(case.data)
+        self.table(case)
         attach = "".join(f"library({package}); " for package in case.needs)
         fields = self._run(
             f"suppressMessages(local({{ {attach}d <- tables[['{case.data.name}']]; {case.r} }}))"

@@ -29,7 +29,7 @@ class Tally:
     failed: int = 0
 
     def add(self, case, r):
-        found = differences(case.ours(r.table(case.data)), r.answer(case))
+        found = differences(case.ours(r.table(case)), r.answer(case))
         name = max(found, key=found.get)
         self.kinds[r.kind] += 1
         self.tables.add(case.data.name)

@@ -11,10 +11,14 @@ import pandas as pd
 FOLDER = Path(__file__).parents[1] / "data" / "r"
 
 
+def _empty():
+    return {"tables": {}, "cases": {}}
+
+
 @cache
 def _read(name):
     path = FOLDER / f"{name}.json.gz"
-    return json.loads(gzip.decompress(path.read_bytes())) if path.exists() else {}
+    return json.loads(gzip.decompress(path.read_bytes())) if path.exists() else _empty()
 
 
 class Record:
@@ -23,16 +27,16 @@ class Record:
     kind = "replayed"
 
     def covers(self, case):
-        return case.id in _read(case.function)
+        return case.id in _read(case.function)["cases"]
 
     def versions(self, case):
-        return _read(case.function)[case.id]["versions"]
+        return _read(case.function)["cases"][case.id]["versions"]
 
-    def table(self, data):
-        return pd.DataFrame(_read("tables")[data.name]["columns"])
+    def table(self, case):
+        return pd.DataFrame(_read(case.function)["tables"][case.data.name]["columns"])
 
     def answer(self, case):
-        entry = _read(case.function)[case.id]
+        entry = _read(case.function)["cases"][case.id]
         if entry["digest"] != case.digest:
             raise LookupError(f"{case.id} has changed since R answered it. Run `make record`.")
         return entry["fields"]
@@ -40,21 +44,17 @@ class Record:
 
 def write(r, cases):
     """Ask R about every case that it can run. Recorded answers to the others are kept."""
-    files = defaultdict(dict)
+    files, cases = defaultdict(_empty), [case for case in cases if not case.data.live_only]
     for case in cases:
+        old, new, name = _read(case.function), files[case.function], case.data.name
         if r.covers(case):
-            entry = {"digest": case.digest, "versions": r.versions(case), "fields": r.answer(case)}
-            source = {name: r.version(name) for name in case.data.needs}
-            table = {
-                "r": case.data.r,
-                "versions": source,
-                "columns": r.table(case.data).to_dict("list"),
-            }
-            files[case.function][case.id], files["tables"][case.data.name] = entry, table
-        elif Record().covers(case):
-            files[case.function][case.id] = _read(case.function)[case.id]
-            files["tables"].setdefault(case.data.name, _read("tables")[case.data.name])
-    for name, entries in files.items():
-        text = json.dumps(entries, separators=(",", ":"))
-        (FOLDER / f"{name}.json.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
+            answer = {"digest": case.digest, "versions": r.versions(case), "fields": r.answer(case)}
+            new["cases"][case.id] = answer
+            new["tables"][name] = {"r": case.data.r, "columns": r.table(case).to_dict("list")}
+        elif case.id in old["cases"]:
+            new["cases"][case.id] = old["cases"][case.id]
+            new["tables"].setdefault(name, old["tables"][name])
+    for function, record in files.items():
+        text = json.dumps(record, separators=(",", ":"))
+        (FOLDER / f"{function}.json.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
     return sum(map(r.covers, cases))

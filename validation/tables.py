@@ -1,7 +1,7 @@
 """The tables that parity cases run on: metadat's, and simulated ones."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from validation.case import Data
 
@@ -53,7 +53,7 @@ def metadat(name, kind, columns="", mods="", tags="", since="1.2", part="", alia
 
 
 def _newer(*args, **kwargs):
-    return metadat(*args, **kwargs, since="1.7")
+    return replace(metadat(*args, **kwargs, since="1.7"), live_only=True)
 
 
 def _reported(estimate, lower, upper):

@@ -22,7 +22,7 @@ SOURCES = [source for source in (LIVE, RECORD) if source]
     ],
 )
 def test_parity(case, r):
-    found = differences(case.ours(r.table(case.data)), r.answer(case))
+    found = differences(case.ours(r.table(case)), r.answer(case))
     assert found, "R reported nothing to compare"
     assert {name: gap for name, gap in found.items() if gap > case.tolerance} == {}
 
@@ -40,10 +40,8 @@ def test_cases_have_distinct_names():
     assert len({case.data.name for case in cases}) == len({case.data.r for case in cases})
 
 
-def test_every_case_is_recorded_unless_its_table_is_newer_than_metadat_1_2():
-    missing = [case for case in CASES if not RECORD.covers(case)]
-    oldest = [version_key(case.packages.get("metadat", "0")) for case in missing]
-    assert [c.id for c, version in zip(missing, oldest, strict=True) if version <= (1, 2)] == []
+def test_every_case_is_recorded_unless_its_table_may_not_be():
+    assert [case.id for case in CASES if not (RECORD.covers(case) or case.data.live_only)] == []
 
 
 @pytest.mark.skipif(not LIVE, reason="R is not installed")

@@ -1,6 +1,5 @@
 """rma: inverse-variance meta-analysis and meta-regression."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from metafuse.cd.curve import Curve
 from metafuse.effects.compute import Effects, ZeroCells, any_of
 from metafuse.effects.given import read_effects
 from metafuse.errors import DataError, choose, count, warn
+from metafuse.models.curve_fit import gap_notes
 from metafuse.models.fit import Terms
 from metafuse.models.normal import EQUAL_EFFECTS, LIKELIHOOD_TESTS, SWITCHED_OFF, NormalModel
 from metafuse.models.rma_fit import RmaFit
@@ -201,15 +201,9 @@ def _terms(model: NormalModel, level: float) -> tuple[Terms, list[str]]:
         return Terms.wald(model.beta, model.se(units), model.df, level), []
     shapes = [model.shape(unit) for unit in units]
     curves = map(Curve, shapes, model.design.names)
-    return Terms.from_shapes(shapes, model.se(units), level), list(_gaps(curves, level))
-
-
-def _gaps(curves: Iterator[Curve], level: float) -> Iterator[str]:
-    for curve in curves:
-        pieces = curve.confidence_set(level)
-        if len(pieces) > 1:
-            listed = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces)
-            yield f"The confidence set for {curve.name} is {listed}; the interval spans its gaps."
+    return Terms.from_shapes(shapes, model.se(units), level), [
+        note for curve in curves for note in gap_notes(curve, level)
+    ]
 
 
 def _title(model: NormalModel) -> str:

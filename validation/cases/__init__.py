@@ -1,8 +1,9 @@
-"""Every parity case and every named divergence."""
+"""The parity cases. Each module here has ``cases()``, ``DIVERGENCES`` or both."""
 
-from validation.cases import counts, effects, rma
-from validation.cases.divergences import DIVERGENCES
+import importlib
+import pkgutil
 
-CASES = [*effects.cases(), *rma.cases(), *counts.cases()]
+_MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
 
-__all__ = ["CASES", "DIVERGENCES"]
+CASES = [case for module in _MODULES for case in getattr(module, "cases", list)()]
+DIVERGENCES = [item for module in _MODULES for item in getattr(module, "DIVERGENCES", ())]
