@@ -191,6 +191,21 @@ class Proportion(Summaries):
 
 
 @dataclass(frozen=True)
+class Rate(Summaries):
+    """Events and person-time in one group."""
+
+    x: Array
+    t: Array
+
+    arguments = ("xi", "ti")
+    counts = ("x",)
+
+    @classmethod
+    def read(cls, reader: Reader) -> Self:
+        return cls(*reader.rate("xi", "ti"))
+
+
+@dataclass(frozen=True)
 class Mean(Summaries):
     """One group's mean, standard deviation and size."""
 

@@ -11,6 +11,7 @@ from metafuse.effects.inputs import (
     Correlation,
     Mean,
     Proportion,
+    Rate,
     Summaries,
     TwoByTwo,
     TwoMeans,
@@ -171,6 +172,12 @@ def double_arcsine(p: Proportion) -> Effect:
     return Effect(
         yi=(_angle(p.x / (p.n + 1)) + _angle((p.x + 1) / (p.n + 1))) / 2, vi=1 / (4 * p.n + 2)
     )
+
+
+@measure("IRLN", needs=Rate, scale="log", name="incidence rate")
+def log_rate(r: Rate) -> Effect:
+    """With the Poisson variance (Rothman et al. 2008)."""
+    return Effect(yi=np.log(r.x / r.t), vi=1 / r.x)
 
 
 @measure("MN", needs=Mean, name="mean")

@@ -1,0 +1,92 @@
+"""The result of rma_glmm, and its statistics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from metafuse.errors import DataError
+from metafuse.models.fit import Fit, NewMods, Terms
+from metafuse.models.statistics import criteria
+from metafuse.numerics.arrays import Array
+from metafuse.numerics.glmm import Glmm, Saturated
+from metafuse.numerics.tails import chi2_pvalue
+from metafuse.numerics.tau2 import typical_variance
+from metafuse.numerics.wls import Batch
+from metafuse.tables.moderators import INTERCEPT, Design
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlmmFit(Fit):
+    """A fitted generalised linear mixed model.
+
+    Attributes:
+        model: UM.FS, UM.RS, CM.AL or CM.EL; None for single proportions and rates.
+    """
+
+    model: str | None
+    _design: Design
+    _root: Array  # the coefficients' covariance is _root @ _root.T
+
+    def _predictions(self, newmods: NewMods, level: float) -> tuple["pd.Index[Any]", Terms]:
+        design = self._design
+        if not (design.recipe and design.has_moderators):
+            return super()._predictions(newmods, level)
+        own = self._rows.index[self._rows.used], design.x
+        index, x = own if newmods is None else design.recipe.at(newmods)
+        se = np.linalg.norm(x.T @ self._root, axis=1)
+        return index, Terms.wald(self._terms.estimate @ x, se, self._terms.df[0], level)
+
+    def _no_tau(self) -> DataError:
+        return DataError(
+            "rma_glmm gives no interval or curve for tau². For odds ratios without moderators, "
+            "rma_exact(method='random') has them."
+        )
+
+
+def omnibus(design: Design, beta: Array, covariance: Array, df: float) -> dict[str, float]:
+    """Wald's test of every term but the intercept, or of the intercept if it is alone.
+
+    The intercept comes first, so coefficients of orthonormalised terms give the same test.
+    """
+    tested = np.array([name != INTERCEPT or not design.has_moderators for name in design.names])
+    m = int(tested.sum())
+    qm = float(beta[tested] @ np.linalg.solve(covariance[np.ix_(tested, tested)], beta[tested]))
+    if np.isinf(df):
+        return {"QM": qm, "QM_df": m, "QMp": chi2_pvalue(qm, m)}
+    return {"QM": qm / m, "QM_df": m, "QMp": float(fdtrc(m, df, qm / m))}
+
+
+def variances(model: Glmm, covariance: Array, vi: Array, design: Design) -> dict[str, float]:
+    """τ² and σ², with I² and H² from the studies' own variances, as in rma."""
+    k, p = len(vi), len(design.names)
+    ratio = 0.0
+    if model.tau and k > p:
+        ratio = model.tau**2 / float(typical_variance(Batch.of(np.zeros(k), vi, design.x))[0])
+    stats = {"k": k, "p": p, "tau2": model.tau**2, "I2": 100 * ratio / (1 + ratio), "H2": 1 + ratio}
+    if model.random_effects:
+        stats["tau"] = model.tau
+    if model.tau:
+        stats["se_tau2"] = 2 * model.tau * float(np.sqrt(covariance[-1, -1]))
+    if model.random_baselines:
+        stats["sigma2"] = model.sigma**2
+    return stats
+
+
+def heterogeneity(model: Glmm, saturated: Saturated, df: int) -> dict[str, float]:
+    """The likelihood-ratio and Wald tests of τ = 0 against a free effect for each study."""
+    ratio = max(2 * (saturated.loglik - model.equal.loglik), 0.0)
+    stats: dict[str, float] = {"QE_df": df}
+    for suffix, q in {"": ratio, "_LRT": ratio, "_Wld": saturated.wald}.items():
+        stats |= {f"QE{suffix}": q if df else 0.0, f"QEp{suffix}": chi2_pvalue(q, df)}
+    return stats
+
+
+def fit_statistics(model: Glmm, saturated: Saturated | None, k: int) -> dict[str, float]:
+    """The marginal log-likelihood and its criteria. Each arm in the model is an observation."""
+    baselines = 2 if model.random_baselines else k * model.paired
+    parameters = model.x.shape[1] + baselines + model.random_effects
+    top = saturated.loglik if saturated else np.nan
+    return criteria(model.best.loglik, top, parameters, k * (1 + model.paired))
