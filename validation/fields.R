@@ -101,3 +101,42 @@ conditional_fields <- function(a, n1, c, n2) {
     list(loglik = best[1])
   )
 }
+
+# Eq. 6.3 of the same paper, by multiplying out the tables' probability polynomials at each psi.
+optimal_fields <- function(a, n1, c, n2) {
+  mid_p <- function(psi) {
+    total <- 1
+    for (i in seq_along(a)) {
+      u <- 0:(a[i] + c[i])
+      p <- dhyper(u, n1[i], n2[i], a[i] + c[i]) * exp(psi * (u - a[i]))
+      total <- as.vector(rowsum(c(outer(total, p / sum(p))), c(outer(seq_along(total), u, "+"))))
+    }
+    weights <- (sign(seq_along(total) - 1 - sum(a)) + 1) / 2
+    c(sum(total * weights), sum(total * (1 - weights)))
+  }
+  root <- function(q) uniroot(function(psi) mid_p(psi)[1] - q, c(-4, 4), tol = 1e-14)$root
+  numbers(list(
+    estimate = root(0.5), ci_lb = root(0.025), ci_ub = root(0.975), pval = 2 * min(mid_p(0))
+  ))
+}
+
+# The profile likelihood of the treatment effect in a GLM with an intercept for each study.
+glm_profile_fields <- function(events, rest, family) {
+  k <- length(events) / 2
+  study <- factor(rep(1:k, 2))
+  treated <- rep(1:0, each = k)
+  rates <- family$family == "poisson"
+  y <- if (rates) events else cbind(events, rest)
+  base <- if (rates) log(rest) else 0
+  control <- glm.control(1e-14, 500)
+  full <- glm(y ~ 0 + treated + study, family, offset = base + 0 * treated, control = control)
+  held <- function(psi) {
+    start <- coef(full)[-1] + (family$link == "identity") * max(coef(full)[1] - psi, 0)
+    glm(y ~ 0 + study, family, offset = base + psi * treated, start = start, control = control)
+  }
+  gap <- function(psi) deviance(held(psi)) - deviance(full) - qchisq(0.95, 1)
+  estimate <- coef(full)[[1]]
+  se <- sqrt(vcov(full)[1, 1])
+  limit <- function(side) uniroot(gap, sort(estimate + side * se * c(1, 3)), tol = 1e-14)$root
+  numbers(with_unit(list(estimate = estimate, ci_lb = limit(-1), ci_ub = limit(1)), se))
+}

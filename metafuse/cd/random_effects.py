@@ -1,19 +1,21 @@
 """Profile likelihoods for sources of any kind whose parameters vary as N(μ, τ²)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from metafuse.cd.shape import Shape
+from metafuse.cd.wilks import any_peaks
 from metafuse.errors import DataError
 from metafuse.numerics.arrays import Array, Indices, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.interpolant import interpolant
 from metafuse.numerics.mixture import Mixture, Slopes
 from metafuse.numerics.peaks import survey
+from metafuse.numerics.ridge import checked_correction
 from metafuse.numerics.roots import find_roots
 
 STEP = 0.5  # a profile over τ is smoother than its sources, so a coarse ladder finds its peaks
@@ -27,6 +29,18 @@ class Best(NamedTuple):
     mu: Array
     tau: Array
     slopes: Slopes
+
+
+Correction: TypeAlias = Callable[[Best], Array] | None  # a term added to a profile
+
+
+class Profiled(NamedTuple):
+    """A curve, and the parameters and the log-likelihood at its estimate."""
+
+    shape: Shape
+    mean: float
+    tau: float
+    loglik: float
 
 
 @dataclass(frozen=True)
@@ -119,8 +133,8 @@ class RandomEffects:
         mu = marks[0] + scale * _highest(along, (means - marks[0]) / scale)
         return Best(mu, tau, self.loglik(mu, tau))
 
-    def touches_zero(self) -> bool:
-        """Whether τ = 0 is a peak at some mean: condition A.1, for any sources."""
+    def zero_peaks(self) -> Array:
+        """Some means at which τ = 0 is a peak, if there are any: condition A.1, for any sources."""
         marks, scale = self.landmarks(30), float(self.mixture.places[1].min())
         axis = Axis.around(self._rough[0], scale, marks[0] - 3 * scale, marks[-1] + 3 * scale)
 
@@ -128,7 +142,59 @@ class RandomEffects:
             slope = self.loglik(mu, np.full(len(mu), 30 * self.floor))
             return np.where(np.isfinite(slope.value), -slope.t * scale**2, -np.inf)
 
-        return survey(fall, axis, np.append(marks, axis.ladder(STEP)), noise=1e-3).top >= 0
+        means = np.append(marks, axis.ladder(STEP))
+        means = np.append(means, survey(fall, axis, means, noise=1e-3).points)
+        return floats(means[fall(means) >= 0])
+
+    def mean_curve(
+        self, correction: Correction, prior: Shape | None = None, z: float = 0.0
+    ) -> Profiled:
+        """The curve for μ + zτ."""
+        return _profiled(
+            lambda x: self.over_tau(x, z), correction, self.mean_axis(z), self.landmarks(), prior
+        )
+
+    def tau_curve(self, cox_reid: bool, prior: Shape | None = None) -> Profiled:
+        """The curve for τ. The correction, −½ log of the information for μ, gives REML."""
+
+        def best(tau: Array) -> Best:
+            # That information is a difference of moments, and is lost in rounding at a tiny τ.
+            return self.over_mean(np.hypot(tau, 5 * self.floor) if cox_reid else tau)._replace(
+                tau=tau
+            )
+
+        correction = (lambda best: -np.log(-best.slopes.mu_mu) / 2) if cox_reid else None
+        return _profiled(best, correction, self.tau_axis(), np.empty(0), prior)
+
+
+def _profiled(
+    best: Callable[[Array], Best],
+    correction: Correction,
+    axis: Axis,
+    hints: Array,
+    prior: Shape | None,
+) -> Profiled:
+    reach = axis.ladder(STEP, 1e6)[[0, -1]]
+    top = float(best(floats([axis.centre])).slopes.value[0])
+
+    def loglik(x: Array) -> Array:
+        found = best(np.clip(x, *reach))
+        values = found.slopes.value
+        if correction is not None:
+            with np.errstate(all="ignore"):
+                values = checked_correction(values + correction(found), values > top - 2)
+        return values if prior is None else values + prior.converted(x)
+
+    if prior is not None:
+        axis, hints = (
+            axis.meet(prior.axis.lower, prior.axis.upper),
+            np.append(hints, prior.landmarks),
+        )
+    shape = replace(any_peaks(loglik, axis, hints, STEP, NOISE), costly=True)
+    if np.isinf(shape.estimate) and np.isinf(axis.lower):
+        return Profiled(shape, shape.estimate, 0.0, 0.0)
+    found = best(np.clip([shape.estimate], *reach))
+    return Profiled(shape, float(found.mu[0]), float(found.tau[0]), float(found.slopes.value[0]))
 
 
 def _highest(along: Callable[[Array, Indices], tuple[Array, Array]], grid: Array) -> Array:

@@ -61,7 +61,7 @@ class Terms(NamedTuple):
     def from_shapes(cls, shapes: list[Shape], se: Array, level: float) -> "Terms":
         """From confidence curves. The statistic is the normal score of the test of zero."""
         with np.errstate(invalid="ignore"):  # a prediction that is exactly 0 has no test
-            z = floats([-at(shape.signed, 0.0) for shape in shapes])
+            z = floats([0 - at(shape.signed, 0.0) for shape in shapes])
         low, high = floats([Curve(shape).interval(level) for shape in shapes]).T
         estimate = floats([shape.estimate for shape in shapes])
         return cls(estimate, se, z, np.full(len(z), np.inf), two_sided(z), low, high)

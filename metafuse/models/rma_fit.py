@@ -12,8 +12,9 @@ from metafuse.cd.shape import Shape
 from metafuse.errors import DataError, choose
 from metafuse.models.fit import Fit, NewMods, Simulation, Terms, Transform, interval_table
 from metafuse.models.normal import NormalModel
+from metafuse.models.statistics import heterogeneity_table
 from metafuse.models.tau_curves import exact_profile, q_profile
-from metafuse.numerics.arrays import Array, floats
+from metafuse.numerics.arrays import Array
 from metafuse.numerics.tails import critical
 from metafuse.numerics.tau2 import typical_variance
 from metafuse.tables.options import seed, whole
@@ -66,15 +67,8 @@ class RmaFit(Fit):
             >>> fit.confint().loc["tau2"].round(4).tolist()
             [0.3132, 0.1197, 1.1115]
         """
-        tau2 = np.append(
-            self.tau2, floats(self.cd("tau", method="q").interval(self._level(level))) ** 2
-        )
-        ratio = tau2 / typical_variance(self._model.batch)
-        return pd.DataFrame(
-            [tau2, np.sqrt(tau2), 100 * ratio / (1 + ratio), 1 + ratio],
-            index=["tau2", "tau", "I2", "H2"],
-            columns=["estimate", "ci_lb", "ci_ub"],
-        )
+        limits = self.cd("tau", method="q").interval(self._level(level))
+        return heterogeneity_table(self.tau2, limits, float(typical_variance(self._model.batch)[0]))
 
     def blup(self, *, transf: Transform | None = None, level: float | None = None) -> pd.DataFrame:
         """Best linear unbiased predictions of the true effects of the studies used.

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from metafuse.numerics.arrays import Array
 from metafuse.numerics.likelihood import LOG_2PI
@@ -19,6 +20,19 @@ def q_test(q: float, df: int) -> dict[str, float]:
         "QE_df": max(df, 0),
         "QEp": chi2_pvalue(q, df),
     }
+
+
+def heterogeneity_table(
+    tau2: float, tau_limits: tuple[float, float], typical: float
+) -> pd.DataFrame:
+    """τ², τ, I² and H² with their limits, given the typical sampling variance."""
+    values = np.append(tau2, np.square(tau_limits))
+    ratio = values / typical
+    return pd.DataFrame(
+        [values, np.sqrt(values), 100 - 100 / (1 + ratio), 1 + ratio],
+        index=["tau2", "tau", "I2", "H2"],
+        columns=["estimate", "ci_lb", "ci_ub"],
+    )
 
 
 def saturated_loglik(v: Array) -> float:

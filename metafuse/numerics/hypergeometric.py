@@ -78,18 +78,23 @@ class Hypergeometric:
         half = np.log(2) * (steps == 0)
         return self.log_ratio(steps) - half, self.log_ratio(-steps) - half
 
-    def sample(self, psi: float, n: int, rng: np.random.Generator) -> Array:
-        """``n`` draws of A − a, for a single table."""
-        centre, spread = (float(part[0]) for part in self._centre(floats([psi])))
-        shifts = floats(centre + np.arange(-int(12 * spread) - 40, int(12 * spread) + 41))
-        return floats(rng.choice(shifts, n, p=softmax(self.log_ratio(shifts)[0] + psi * shifts)))
+    def mass(self, psi: float) -> tuple[Array, Array]:
+        """For a single table, the values of A − a that matter, and their probabilities."""
+        centre, spread = self._centre(floats([psi]))
+        shifts = window(centre[0], spread[0], self.room)
+        return shifts, floats(softmax(self.log_ratio(shifts)[0] + psi * shifts))
+
+    def rough(self) -> tuple[Array, Array]:
+        """Each table's estimate and variance, by Woolf's method with ½ added to each cell."""
+        a, b, c, d = (cell + 0.5 for cell in (self.a, self.b, self.c, self.d))
+        return np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
 
     def log_ratio(self, shifts: Array) -> Array:
         """log P(A = a + shift) / P(A = a) at ψ = 0. ``shifts`` has one more axis than the cells."""
         down, up = (room[..., None] for room in self.room)
         inside = np.clip(shifts, -down, up)
-        rising = _log_rising(self.a[..., None], inside) + _log_rising(self.d[..., None], inside)
-        falling = _log_rising(self.b[..., None], -inside) + _log_rising(self.c[..., None], -inside)
+        rising = log_rising(self.a[..., None], inside) + log_rising(self.d[..., None], inside)
+        falling = log_rising(self.b[..., None], -inside) + log_rising(self.c[..., None], -inside)
         return np.where(inside == shifts, -rising - falling, -np.inf)
 
     def _centre(self, psi: Array) -> tuple[Array, Array]:
@@ -97,6 +102,13 @@ class Hypergeometric:
         shift = np.round(fitted_shift(self.a, self.b, self.c, self.d, psi))
         cells = self.a + shift, self.b - shift, self.c - shift, self.d + shift
         return shift, floats(sum(1 / (cell + 0.5) for cell in cells)) ** -0.5
+
+
+def window(centre: float, spread: float, room: tuple[Array, Array]) -> Array:
+    """The whole numbers near ``centre`` that hold all of one law's mass, to rounding."""
+    half = 10 * spread + 40
+    low, high = max(np.floor(centre - half), -room[0][0]), min(np.ceil(centre + half), room[1][0])
+    return floats(np.arange(low, high + 1))
 
 
 def fitted_shift(a: Array, b: Array, c: Array, d: Array, psi: Array) -> Array:
@@ -113,7 +125,7 @@ def fitted_shift(a: Array, b: Array, c: Array, d: Array, psi: Array) -> Array:
     return floats(np.clip(shift, -np.minimum(a, d), np.minimum(b, c)))
 
 
-def _log_rising(n: Array, step: Array) -> Array:
+def log_rising(n: Array, step: Array) -> Array:
     """log((n + step)! / n!), without subtracting two huge log-gammas."""
     start, end = n + 1, n + 1 + step
     direct = gammaln(end) - gammaln(start)

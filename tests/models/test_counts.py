@@ -39,7 +39,7 @@ def test_no_events_in_one_arm_gives_a_one_sided_interval(sign):
     assert sorted([sign * fit.ci_lb, sign * fit.ci_ub]) == pytest.approx([limit, np.inf])
     assert fit.pval == pytest.approx(stats.chi2.sf(8 * math.log(2), 1))
     assert fit.cd().loglik([fit.estimate, -fit.estimate]).tolist() == [0, -np.inf]
-    assert "only one finite limit" in repr(fit)
+    assert "the estimate is infinite" in repr(fit)
     assert not fit.predict(transf=np.exp).isna().any(axis=None)
 
 

@@ -1,0 +1,122 @@
+"""The hypergeometric-normal model, and its binomial-normal twin for rates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from metafuse.cd.conditional import Law, conditional_likelihood, one_by_one
+from metafuse.cd.curve import Curve
+from metafuse.cd.random_effects import STEP, RandomEffects
+from metafuse.errors import DataError, choose
+from metafuse.models.curve_fit import CurveFit
+from metafuse.models.exact_common import Pooled, conditional, conditional_law, spread_over
+from metafuse.models.fit import Simulation
+from metafuse.models.statistics import heterogeneity_table
+from metafuse.models.strata import Strata
+from metafuse.numerics.arrays import Array, floats
+from metafuse.numerics.tau2 import typical_variance
+from metafuse.numerics.wls import Batch
+
+_SMALLEST_TAU = 1e-4  # at which log τ is still added (Cunen and Hjort 2021, section 7.2)
+_SWITCHED_OFF = (
+    "The Cox-Reid correction was switched off, because tau is estimated as 0 at some mean. "
+    "This is the plain profile likelihood."
+)
+
+
+@dataclass(frozen=True)
+class RandomTables:
+    """Eq. 6.7 of Cunen and Hjort (2021), for at least two informative studies."""
+
+    law: Law
+
+    @cached_property
+    def model(self) -> RandomEffects:
+        shapes = [conditional_likelihood(single) for single in one_by_one(self.law)]
+        return RandomEffects.of(shapes, np.ones(len(shapes)))
+
+    @property
+    def typical_variance(self) -> float:
+        return float(typical_variance(Batch.of(*self.law.rough()))[0])
+
+    def saturated(self) -> float:
+        """The sum of the studies' own maximum log-likelihoods, which the model leaves out."""
+        best = np.nan_to_num(self.model.estimates, posinf=1e3, neginf=-1e3)
+        return float(self.law.moments(best).loglik.sum())
+
+    def tau_vanishes(self) -> bool:
+        """Whether the best τ is 0 at some mean, where log τ would leave a hole in the curve."""
+        model = self.model
+        means = np.append(model.zero_peaks(), model.mean_axis().ladder(4 * STEP, 100))
+        return bool(model.over_tau(means).tau.min() <= _SMALLEST_TAU)
+
+    def __getstate__(self) -> dict[str, Law]:
+        return {"law": self.law}  # the model holds closures, and is quick to make again
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RandomExactFit(CurveFit):
+    """A fit that also has a curve for τ."""
+
+    _tables: RandomTables
+
+    def _tau_curve(self, method: str | None, simulation: Simulation) -> Curve:
+        default = "cox-reid" if self.method == "random-cox-reid" else "profile"
+        corrected = choose("method", method or default, ["profile", "cox-reid"]) == "cox-reid"
+        if np.isinf(self.estimate):
+            raise DataError("The estimate is infinite, so the data say nothing about tau.")
+        return Curve(self._tables.model.tau_curve(corrected).shape, "tau")
+
+    def confint(self, *, level: float | None = None) -> pd.DataFrame:
+        """Profile likelihood intervals for tau2, tau, I2 and H2, from ``cd("tau")``."""
+        limits = self.cd("tau").interval(self._level(level))
+        return heterogeneity_table(self.tau2, limits, self._tables.typical_variance)
+
+
+def random_tables(strata: Strata) -> RandomTables | None:
+    """The model, or None if a single informative study leaves no heterogeneity to estimate."""
+    law = conditional_law(strata)
+    return RandomTables(law) if len(law.room[0]) > 1 else None
+
+
+def random_effects(strata: Strata, tables: RandomTables | None, cox_reid: bool) -> Pooled:
+    """The profile likelihood of the mean, with log τ̂(mean) added if ``cox_reid``."""
+    common = conditional(strata)
+    if tables is None:
+        note = "Only one study is informative, so tau² is taken as 0."
+        return common._replace(stats={**common.stats, "tau": 0.0}, notes=(note,))
+    model = tables.model
+    model.require_finite_tau()
+    correct = cox_reid and not tables.tau_vanishes()
+    if correct and model.bounded < 2:
+        raise DataError(
+            "With fewer than 2 studies that have a finite estimate, the Cox-Reid correction "
+            "cancels the likelihood. Use method='random'."
+        )
+    shape, mean, tau, loglik = model.mean_curve(
+        (lambda best: np.log(best.tau)) if correct else None
+    )
+    ratio = tau**2 / tables.typical_variance
+    stats = {
+        **common.stats,
+        "tau2": tau**2,
+        "tau": tau,
+        "I2": 100 - 100 / (1 + ratio),
+        "H2": 1 + ratio,
+    }
+    stats["loglik"] = loglik + tables.saturated()
+    notes = (_SWITCHED_OFF,) if cox_reid and not correct else ()
+    if np.isinf(mean):
+        return Pooled(shape, common.weights, np.inf, stats, notes)
+    step = 0.02 * shape.axis.scale
+    bend = -shape.converted(mean + step * floats([-1, 1])).sum() / step**2
+    se = float(bend**-0.5) if bend > 0 else None
+    return Pooled(shape, spread_over(strata, _weights(tables.law, mean, tau)), se, stats, notes)
+
+
+def _weights(law: Law, mean: float, tau: float) -> Array:
+    """1 / (v + τ²), with 1 / v each study's information at the mean."""
+    information = law.moments(floats([mean])).information
+    return information / (1 + tau**2 * information)
