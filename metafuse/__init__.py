@@ -4,8 +4,11 @@ from metafuse import cd, datasets
 from metafuse.effects.escalc import escalc
 from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
 from metafuse.fusion.fuse import fuse
+from metafuse.fusion.gmeta import gmeta
+from metafuse.fusion.pvalues import combine_pvalues
 from metafuse.models.exact import rma_exact
 from metafuse.models.fit import Fit
+from metafuse.models.glmm import rma_glmm
 from metafuse.models.rma import rma
 from metafuse.models.stratified import rma_mh, rma_peto
 from metafuse.simulation.risk import confidence_risk
@@ -19,13 +22,16 @@ __all__ = [
     "Fit",
     "MetafuseWarning",
     "cd",
+    "combine_pvalues",
     "confidence_risk",
     "datasets",
     "escalc",
     "fuse",
+    "gmeta",
     "read_table",
     "rma",
     "rma_exact",
+    "rma_glmm",
     "rma_mh",
     "rma_peto",
 ]
