@@ -13,6 +13,16 @@ class DataError(ValueError):
     """The data or the options cannot be analysed. The message says where, and how to mend it."""
 
 
+class Unsupported(DataError):
+    """No value of a parameter is possible."""
+
+    def __str__(self) -> str:
+        return (
+            "No value is allowed by every source and by any prior: their supports do not overlap. "
+            "Check that all are for the same parameter, on the same scale."
+        )
+
+
 class ConvergenceError(RuntimeError):
     """A numerical method did not reach an answer that can be trusted."""
 

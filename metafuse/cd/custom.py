@@ -11,8 +11,8 @@ from metafuse.cd.curve import Curve
 from metafuse.cd.shape import Shape
 from metafuse.cd.tabulated import Support
 from metafuse.cd.user_functions import OnRows, safe_loglik, user_sampler
-from metafuse.cd.wilks import Unsupported, any_peaks
-from metafuse.errors import ConvergenceError, DataError
+from metafuse.cd.wilks import any_peaks
+from metafuse.errors import ConvergenceError, DataError, Unsupported
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.peaks import level_limits
@@ -26,7 +26,8 @@ def from_cdf(cdf: Any, *, support: Support = (None, None), name: str = "paramete
     """The curve with this confidence distribution function C(x).
 
     ``cdf`` is a function, or a frozen ``scipy.stats`` distribution, which keeps its support and
-    its accuracy in the upper tail. The log-likelihood is −½ Φ⁻¹(C(x))² (Efron 1993).
+    its accuracy in the upper tail. Where a function rounds to 0 or 1, its normal score is
+    continued linearly. The log-likelihood is −½ Φ⁻¹(C(x))² (Efron 1993).
 
     Example:
         >>> import math
@@ -57,7 +58,7 @@ def from_cdf(cdf: Any, *, support: Support = (None, None), name: str = "paramete
             f"cdf does not rise near x = {x[np.argmax(falls)]:.6g}. Check it and its support; "
             "for a confidence curve, use from_cc."
         )
-    return Curve(shape, name)
+    return Curve(shape if hasattr(cdf, "logsf") else _past_rounding(shape, -30, 6.5), name)
 
 
 def from_cc(
@@ -89,7 +90,7 @@ def from_cc(
     def score(x: Array) -> Array:
         return floats(np.copysign(np.sqrt(-2 * loglik(x)), x - found.estimate))
 
-    return Curve(replace(found, score=score, loglik=None), name)
+    return Curve(_past_rounding(replace(found, score=score, loglik=None), -6.5, 6.5), name)
 
 
 def from_loglik(
@@ -119,6 +120,22 @@ def from_loglik(
     safe = safe_loglik(loglik)
     shape = _located(lambda x: safe(x[:, None]), span("support", support), near, noise=1e-9)
     return Curve(replace(shape, sampler=user_sampler(simulate)), name)
+
+
+def _past_rounding(shape: Shape, low: float, high: float) -> Shape:
+    """The score continued linearly where a probability rounds to 0 or 1, which is no true bound."""
+    levels = floats([low, low + 1, high - 1, high])
+    x = shape.points(levels)
+
+    def score(at: Array) -> Array:
+        z = shape.score(at)
+        for end, inner in ((0, 1), (3, 2)):
+            if np.isfinite(x[end]) and x[end] not in (x[inner], shape.axis.lower, shape.axis.upper):
+                steps = (at - x[end]) / (x[end] - x[inner])
+                z = np.where(steps > 0, levels[end] + np.sign(levels[end]) * steps, z)
+        return z
+
+    return replace(shape, score=score)
 
 
 def _located(loglik: Function, bounds: tuple[float, float], near: float, noise: float) -> Shape:

@@ -10,7 +10,7 @@ from metafuse.cd.pivots import wald
 from metafuse.cd.shape import Shape
 from metafuse.cd.wilks import single_peak
 from metafuse.errors import ConvergenceError, DataError, suggest
-from metafuse.numerics.arrays import Array, floats
+from metafuse.numerics.arrays import Array, Indices, floats
 from metafuse.numerics.axis import Axis
 
 _DEEP = 1000  # this far under its maximum, the profile is continued as a straight line
@@ -40,7 +40,7 @@ def from_model(result: Any, term: str | int) -> Curve:
         raise DataError("from_model takes a fitted statsmodels model: the result of .fit().")
     model, (j, name) = result.model, _find(result, term)
     estimate, se = float(floats(result.params)[j]), float(floats(result.bse)[j])
-    _require_estimable(floats(model.exog), j, name, se)
+    _require_estimable(getattr(model, "exog", None), j, name, se)
     plain = getattr(result, "cov_type", "nonrobust") == "nonrobust"
     gaussian = isinstance(model, GLM) and _is_linear(model)
     if plain and (gaussian or isinstance(model, RegressionModel)):
@@ -60,19 +60,18 @@ def _is_linear(model: Any) -> bool:
 def _find(result: Any, term: str | int) -> tuple[int, str]:
     if np.ndim(result.params) != 1:
         raise DataError("from_model takes a model with one equation. Use normal(estimate, se).")
-    names = list(
-        result.params.index if hasattr(result.params, "index") else result.model.exog_names
-    )
-    if isinstance(term, int) and -len(names) <= term < len(names):
-        return term % len(names), str(names[term])
+    labels = getattr(result.params, "index", getattr(result.model, "param_names", None))
+    names = list(result.model.exog_names if labels is None else labels)
+    if isinstance(term, int | np.integer) and -len(names) <= term < len(names):
+        return int(term) % len(names), str(names[term])
     if term not in names:
         raise DataError(f"The model has no term {term!r}.{suggest(term, names)} It has: {names}.")
     return names.index(term), str(term)
 
 
-def _require_estimable(x: Array, j: int, name: str, se: float) -> None:
-    scaled = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    rank = np.linalg.matrix_rank
+def _require_estimable(exog: Any, j: int, name: str, se: float) -> None:
+    x = np.ones((1, 1)) if exog is None else floats(exog)
+    scaled, rank = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), np.linalg.matrix_rank
     aliased = 1 < x.shape[1] > j and rank(np.delete(scaled, j, axis=1)) == rank(scaled)
     if aliased or not 0 < se < np.inf:
         raise DataError(f"The model cannot estimate {name!r}. Remove collinear terms, and refit.")
@@ -96,7 +95,7 @@ class _Refitter:
         beta[self.j] = value
         height = self.loglik(beta)
         for _ in range(200):
-            step = self._step(beta)
+            step = self._step(beta, self.free)
             for _ in range(60):
                 if (new := self.loglik(beta + step)) >= height - 1e-12 * abs(height):
                     break
@@ -106,8 +105,18 @@ class _Refitter:
             beta, height = beta + step, new
         raise ConvergenceError(f"The model could not be refitted with the term at {value:.6g}.")
 
-    def _step(self, beta: Array) -> Array:
-        step, free = np.zeros_like(beta), self.free
+    def require_summit(self, beta: Array, free: Indices) -> None:
+        """Refuse a point from which Newton's method still promises to climb."""
+        rise = self._step(beta, free) @ floats(self.model.score(beta, **self.options))
+        if not rise / self.dispersion < 1e-3:
+            raise DataError(
+                "The fit, or its profile, is not at a maximum of the likelihood. It may be "
+                "unconverged, penalised or constrained, or have a fitted value at the edge of its "
+                "range. Refit it, with the canonical link if need be, or use cd.normal."
+            )
+
+    def _step(self, beta: Array, free: Indices) -> Array:
+        step = np.zeros_like(beta)
         options = self.options | {"observed": False} if self.options else {}
         information = -floats(self.model.hessian(beta, **options))[np.ix_(free, free)]
         score = floats(self.model.score(beta, **self.options))[free]
@@ -125,6 +134,7 @@ def _profile(refitter: _Refitter, se: float) -> Shape:
         estimate, min(se, 5 * refitter.dispersion**0.5 / (np.ptp(column) or abs(column[0])))
     )
     with np.errstate(all="ignore"):
+        refitter.require_summit(refitter.best, np.arange(len(refitter.best)))
         top = refitter.refit(estimate, refitter.best)[0]
         left, right = (_walk(refitter, axis, side, top) for side in (-1, 1))
     x, heights, fits = zip(*left[::-1], (estimate, top, refitter.best), *right, strict=True)
@@ -158,6 +168,8 @@ def _walk(
         height, fit = refitter.refit(value, fit + slope * (value - last))
         if not np.isfinite(height) and len(path) > 1:
             break
+        if previous > top - 6:
+            refitter.require_summit(fit, refitter.free)
         path.append((value, height, fit))
         if height < top - _DEEP or (
             distance > 3 and abs(height - previous) < 1e-7 and side * value > 0

@@ -64,7 +64,8 @@ class Likelihood(Closures):
             raise DataError(
                 f"The sources cannot identify {focus if isinstance(focus, str) else 'the focus'}: "
                 "a range of its values fits them equally well. Add a source that informs it, or "
-                "choose another focus."
+                "choose another focus. If a zero count makes it infinite, use cd.link on exact "
+                "sources such as cd.binomial, or cd.from_model."
             )
         return ridge
 

@@ -171,7 +171,7 @@ def as_likelihood(curve: Curve, name: str) -> Likelihood:
 
     return Likelihood(
         (name,),
-        lambda rows: shape.converted(rows[:, 0]),
+        lambda rows: shape.quick_loglik(rows[:, 0]),
         Fold(floats([axis.lower]), floats([axis.upper])),
         lambda rows: -(((rows[:, 0] - axis.centre) / axis.scale) ** 2) / 2,
         None if shape.sampler is None else sampler,

@@ -12,7 +12,6 @@ from metafuse.cd.wilks import any_peaks
 from metafuse.errors import DataError
 from metafuse.numerics.arrays import Array, Indices, floats
 from metafuse.numerics.axis import Axis
-from metafuse.numerics.interpolant import interpolant
 from metafuse.numerics.mixture import Mixture, Slopes
 from metafuse.numerics.peaks import survey
 from metafuse.numerics.ridge import checked_correction
@@ -53,7 +52,7 @@ class RandomEffects:
     @classmethod
     def of(cls, shapes: Sequence[Shape], weights: Array) -> "RandomEffects":
         """The model for these sources."""
-        logliks = [interpolant(s.converted, s.axis) if s.costly else s.converted for s in shapes]
+        logliks = [shape.quick_loglik for shape in shapes]
         mixture = Mixture(logliks, [shape.axis for shape in shapes], weights)
         return cls(mixture, floats([shape.estimate for shape in shapes]))
 

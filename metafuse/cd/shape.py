@@ -9,6 +9,7 @@ import numpy as np
 
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
+from metafuse.numerics.interpolant import interpolant
 from metafuse.numerics.roots import Family, find_roots, invert
 
 # Draws n new data sets at a true value, and returns their log-likelihoods.
@@ -33,7 +34,7 @@ class Shape:
     # Where |z| turns, if the likelihood has several peaks. Beyond the last, |z| only grows.
     turns: Array = field(default_factory=lambda: np.empty(0))
     sampler: Sampler | None = None
-    costly: bool = False  # too slow to integrate over, so an interpolant stands in for it
+    costly: bool = False  # see quick_loglik
 
     @classmethod
     def of(cls, score: Function, axis: Axis, estimate: float | None = None, **more: Any) -> "Shape":
@@ -50,6 +51,11 @@ class Shape:
         bounds = floats([self.axis.lower, self.axis.upper])
         ends = np.where(np.isinf(bounds) & (bounds == self.estimate), 0, -np.inf)
         return self.within(self.loglik, x, *ends)
+
+    @cached_property
+    def quick_loglik(self) -> Function:
+        """``converted``, or a stand-in for it if it is too slow to be called thousands of times."""
+        return interpolant(self.converted, self.axis, self.turns) if self.costly else self.converted
 
     @property
     def landmarks(self) -> Array:

@@ -10,7 +10,7 @@ from scipy.special import erfinv, logit, ndtri
 from metafuse.cd.curve import Curve
 from metafuse.cd.shape import Shape
 from metafuse.cd.wilks import any_peaks
-from metafuse.errors import DataError
+from metafuse.errors import DataError, warn
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.tails import Tails, beta_tails
@@ -71,6 +71,10 @@ def bootstrap(
         raise DataError("The draws take fewer than 3 values, so they give no curve.")
     _require_within(x, bounds)
     z = ndtri((np.cumsum(counts) - counts / 2) / len(values))
+    if counts[0] > max(1, len(values) / 100):  # a pile of draws at an end is a bound
+        bounds, z[0] = (float(x[0]), bounds[1]), ndtri(counts[0] / len(values))
+    if counts[-1] > max(1, len(values) / 100):
+        bounds, z[-1] = (bounds[0], float(x[-1])), -ndtri(counts[-1] / len(values))
     # The last gap between draws is far too noisy to give the tail's slope.
     score = _continued(lambda at: np.interp(at, x, z), x, z, reach=1.0)
     note = (
@@ -91,9 +95,9 @@ def from_table(
 ) -> Curve:
     """The curve through tabulated values of one of ``cdf``, ``cc`` and ``loglik``.
 
-    The normal score of a cdf is interpolated by a monotone cubic (Fritsch and Butland 1984), and
-    a log-likelihood, or −½ Γ₁⁻¹(cc), by a cubic spline. Past the table the score is continued
-    linearly. Rows with a cdf of 0 or 1, or a cc of 1, have no finite score and are not used.
+    The normal score, or the signed root of the deviance, is interpolated by a cubic that cannot
+    overshoot (Fritsch and Butland 1984). Past the table it is continued linearly.
+    Rows with a cdf of 0 or 1, or a cc of 1, have no finite score and are not used.
 
     Example:
         >>> from metafuse import cd
@@ -106,8 +110,15 @@ def from_table(
     ((kind, column),), bounds = given.items(), span("support", support)
     points, values = _rows(vector("x", x), kind, vector(kind, column))
     _require_within(points, bounds)
-    build = _from_scores if kind == "cdf" else _from_logliks
-    return Curve(build(points, values, bounds), name, (_extrapolated(points),))
+    if kind == "cdf":
+        return Curve(_from_scores(points, values, bounds), name, (_extrapolated(points),))
+    shape = _from_logliks(points, values, bounds, 0.0 if kind == "cc" else None)
+    if (
+        kind == "loglik"
+        and _vertex(points, values, int(np.argmax(values)))[1] > values.max() + 0.05
+    ):
+        warn("The table is too coarse to fix the height of the peak. Add rows near the estimate.")
+    return Curve(shape, name, (_extrapolated(points),))
 
 
 def _rows(x: Array, kind: str, values: Array) -> tuple[Array, Array]:
@@ -134,25 +145,38 @@ def _from_scores(x: Array, z: Array, bounds: tuple[float, float]) -> Shape:
     return Shape.of(_continued(PchipInterpolator(x, z), x, z, reach=0.1), _axis_of(x, z, bounds))
 
 
-def _from_logliks(x: Array, y: Array, bounds: tuple[float, float]) -> Shape:
-    from scipy.interpolate import CubicSpline
+def _from_logliks(x: Array, y: Array, bounds: tuple[float, float], top: float | None) -> Shape:
+    """``top`` is the maximum if it is known; if not, it is that of a parabola through the peak."""
+    from scipy.interpolate import PchipInterpolator
 
-    best, spline = int(np.argmax(y)), CubicSpline(x, y)
-    top = np.nanmax(spline(np.append(x, spline.derivative().roots(extrapolate=False))))
+    best = int(np.argmax(y))
     if best in (0, len(x) - 1) and x[best] not in bounds:
         raise DataError(
             f"The table's best value is at its end, x = {x[best]:g}. Extend it past the estimate, "
             "or set support if that end is the parameter's bound."
         )
-    z = np.sign(x - x[best]) * np.sqrt(2 * np.maximum(top - y, 0))
-    outside = _continued(np.zeros_like, x, z, reach=0.0)
+    peak, height = _vertex(x, y, best)
+    z = np.sign(x - peak) * np.sqrt(2 * np.maximum((height if top is None else top) - y, 0))
+    if np.all(np.diff(z) >= 0):
+        return _from_scores(x, z, bounds)
+    through, outside = PchipInterpolator(x, -(z**2) / 2), _continued(np.zeros_like, x, z, 0.0)
 
     def loglik(at: Array) -> Array:
         clipped = np.clip(at, x[0], x[-1])
-        return np.where(at == clipped, spline(clipped) - top, -(outside(at) ** 2) / 2)
+        return np.where(at == clipped, through(clipped), -(outside(at) ** 2) / 2)
 
     axis = _axis_of(x, np.maximum.accumulate(z), bounds)
     return replace(any_peaks(loglik, axis, x), loglik=None)
+
+
+def _vertex(x: Array, y: Array, i: int) -> tuple[float, float]:
+    """The top of the parabola through row i and its neighbours."""
+    if i in (0, len(x) - 1):
+        return float(x[i]), float(y[i])
+    gaps = np.diff(x[i - 1 : i + 2])
+    slopes = np.diff(y[i - 1 : i + 2]) / gaps
+    bend, slope = (slopes[0] - slopes[1]) / gaps.mean(), slopes @ gaps[::-1] / gaps.sum()
+    return float(x[i] + slope / bend), float(y[i] + slope**2 / (2 * bend))
 
 
 def _continued(inside: Function, x: Array, z: Array, reach: float) -> Function:

@@ -6,14 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from metafuse.cd.shape import Shape
-from metafuse.errors import DataError
+from metafuse.errors import DataError, Unsupported
 from metafuse.numerics.arrays import Array, Function, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.peaks import survey
-
-
-class Unsupported(DataError):
-    """No value of the parameter is possible. A caller that knows why gives a better message."""
 
 
 def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Shape:
@@ -36,7 +32,7 @@ def any_peaks(
     """The shape of a log-likelihood that may have several peaks, perhaps near ``hints``."""
     land = survey(loglik, axis, np.append(axis.ladder(step), floats(hints)), noise)
     if land.top == -np.inf:
-        raise Unsupported("The likelihood is 0 at every value that was tried.")
+        raise Unsupported
     if land.top == np.inf:
         raise DataError("The log-likelihood is unbounded. Check it, and the parameter's support.")
     if not land.points.size:

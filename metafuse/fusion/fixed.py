@@ -13,8 +13,9 @@ from metafuse.cd.links import as_likelihood, fold_of
 from metafuse.cd.shape import Shape
 from metafuse.cd.tabulated import Support
 from metafuse.cd.user_functions import OnRows, argument_names
-from metafuse.cd.wilks import Unsupported, any_peaks
-from metafuse.errors import DataError, count
+from metafuse.cd.wilks import any_peaks
+from metafuse.errors import DataError, count, suggest
+from metafuse.fusion.domain import within_domain
 from metafuse.fusion.result import Fused
 from metafuse.fusion.sources import Sources
 from metafuse.numerics.arrays import Array, Indices, at, floats
@@ -40,15 +41,7 @@ def common(sources: Sources, prior: Shape | None) -> Fused:
     hints = np.unique(np.concatenate([shape.landmarks for shape in shapes]))
     hints = np.append(hints[:: 1 + len(hints) // _MOST_HINTS], np.linspace(hints[0], hints[-1], 40))
     costly = any(shape.costly for shape in shapes)
-    try:
-        shape = any_peaks(
-            loglik, _shared_axis(shapes, weights), hints, noise=1e-7 if costly else 1e-10
-        )
-    except Unsupported:
-        raise DataError(
-            "No value is allowed by every source: their supports do not overlap, or one rules out "
-            "what another needs. Check that all are for the same parameter, on the same scale."
-        ) from None
+    shape = any_peaks(loglik, _shared_axis(shapes, weights), hints, noise=1e-7 if costly else 1e-10)
     names = {curve.name for curve in sources.items}
     name = names.pop() if len(names) == 1 else "parameter"
     notes = [*_conflict(shapes, shape.estimate), *_plateau(shape)]
@@ -59,8 +52,6 @@ def common(sources: Sources, prior: Shape | None) -> Fused:
 
 def _shared_axis(shapes: Sequence[Shape], weights: Array) -> Axis:
     centres, scales, lowers, uppers = floats([list(vars(s.axis).values()) for s in shapes]).T
-    if lowers.max() >= uppers.min():
-        raise Unsupported
     precision = weights * (scales.min() / scales) ** 2
     centre, scale = np.average(centres, weights=precision), scales.min() / precision.sum() ** 0.5
     return Axis.around(float(centre), float(scale), float(lowers.max()), float(uppers.min()))
@@ -176,11 +167,17 @@ def profiled(
         if isinstance(focus, str)
         else getattr(focus, "__name__", "<lambda>").replace("<lambda>", "focus")
     )
-    ridge = model._ridge(focus if isinstance(focus, str) else _of_rows(model, focus, by_position))
+    notes: list[str] = []
+    target = focus if isinstance(focus, str) else _of_rows(model, focus, by_position)
+    if not isinstance(target, str):
+        model, notes = within_domain(model, target)
+    ridge = model._ridge(target)
     shape = ridge_shape(ridge, lambda x: ridge.profile(x, cox_reid), prior)
     best = model._fold.parameters(_point(ridge, shape.estimate))[0]
     simulate = None if model._sampler is None else partial(_deviances, model, ridge)
-    return Fused(shape, name, dict(zip(model.parameters, best.tolist(), strict=True)), [], simulate)
+    return Fused(
+        shape, name, dict(zip(model.parameters, best.tolist(), strict=True)), notes, simulate
+    )
 
 
 def _named(sources: Sources, focus: Focus | None) -> tuple[list[Likelihood], bool]:
@@ -193,6 +190,9 @@ def _named(sources: Sources, focus: Focus | None) -> tuple[list[Likelihood], boo
             return [
                 as_likelihood(c, str(label)) for c, label in zip(items, labels, strict=True)
             ], False
+        if set(arguments) & set(labels):
+            unknown = next(name for name in arguments if name not in labels)
+            raise DataError(f"No source is called {unknown!r}.{suggest(unknown, sources.labels)}")
         if arguments and len(arguments) != len(items):
             raise DataError(
                 f"The focus takes {count(len(arguments), 'argument')}, but there are "

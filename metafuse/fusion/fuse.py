@@ -87,10 +87,10 @@ def fuse(
         return fuse_change_points(given.items, given.weights, draws, rng, progress)
     if not isinstance(prior, Curve | None):
         raise DataError("prior must be a curve for the focus, such as cd.normal(0.07, 0.12).")
-    if calibration != "wilks" and (random or cox_reid or prior):
+    if calibration != "wilks" and (random or cox_reid or prior or np.any(given.weights != 1)):
         raise DataError(
             f"calibration={calibration!r} simulates the plain fixed-effects deviance. It cannot be "
-            "combined with random, prior or method='cox-reid'."
+            "combined with random, prior, weights or method='cox-reid'."
         )
     fused = _fused(given, focus, random, prior, bounds, cox_reid)
     if calibration != "wilks":

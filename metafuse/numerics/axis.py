@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from metafuse.errors import Unsupported
 from metafuse.numerics.arrays import Array, floats
 
 REACH = 1e30  # further than this many scales from the centre counts as infinitely far
@@ -31,6 +32,8 @@ class Axis:
         cls, centre: float, scale: float, lower: float = -np.inf, upper: float = np.inf
     ) -> "Axis":
         """An axis whose centre is moved off a bound, where the map would be singular."""
+        if not lower < upper:
+            raise Unsupported
         scale = max(min(scale, (upper - lower) / 2), 1e-14 * abs(centre))
         return cls(
             float(np.clip(centre, lower + scale / 2, upper - scale / 2)), scale, lower, upper

@@ -45,7 +45,7 @@ def risk_difference(a: Array, b: Array, c: Array, d: Array, delta: Array) -> Arr
 
     def chances(u: Array, which: Indices) -> Array:
         """The four cells' probabilities, with the baseline a share expit(u) along its range."""
-        return floors[:, which] + (1 - np.abs(gaps[which])) * expit(floats([u, -u, u, -u]))
+        return floats(floors[:, which] + (1 - np.abs(gaps[which])) * expit(floats([u, -u, u, -u])))
 
     def score(u: Array, which: Indices) -> Array:
         ratios = counts[:, which] / np.maximum(chances(u, which), 1e-100) + 1e-100

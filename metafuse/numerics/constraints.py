@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metafuse.errors import DataError
 from metafuse.numerics.arrays import EPS, Array, Indices, Mask, dot, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.newton import Summit, climb, log_curvature
@@ -93,6 +94,18 @@ class Contour:
     focus: OfRows
     axis: Axis
 
+    @cached_property
+    def _grain(self) -> float:
+        """The spacing of floating-point numbers at the centre, in standard errors."""
+        terrain = self.terrain
+        grain = EPS * float(np.max(np.abs(np.linalg.inv(terrain.frame)) @ np.abs(terrain.centre)))
+        if grain > 1e-7:
+            raise DataError(
+                "A parameter is so large, for its standard error, that rounding hides the focus. "
+                "Subtract a constant from it."
+            )
+        return grain
+
     def _gap(self, u: Array, targets: Array) -> Array:
         """How far the focus is from its target, in scales.
 
@@ -111,9 +124,10 @@ class Contour:
     def _chart(self, u: Array, targets: Array) -> tuple[Array, Array]:
         """A normal along which the gap grows at unit rate, and a basis of the tangent plane."""
         frame, (n, d) = self.terrain.frame, u.shape
-        probes = u[:, None] + 1e-6 * np.concatenate([frame.T, -frame.T])
+        step = max(1e-6, 1e4 * self._grain)
+        probes = u[:, None] + step * np.concatenate([frame.T, -frame.T])
         gaps = self._gap(probes.reshape(-1, d), np.repeat(targets, 2 * d)).reshape(n, 2, d)
-        gradient = np.nan_to_num((gaps[:, 0] - gaps[:, 1]) / 2e-6, posinf=0, neginf=0)
+        gradient = np.nan_to_num((gaps[:, 0] - gaps[:, 1]) / (2 * step), posinf=0, neginf=0)
         tangents = np.linalg.qr(gradient[..., None], mode="complete")[0][..., 1:]
         return gradient @ frame.T / dot(gradient, gradient)[:, None], frame @ tangents
 
@@ -121,7 +135,8 @@ class Contour:
         """Slide points along their normals onto the contour, by damped secants; NaN on failure."""
         u, gap = u.copy(), self._gap(u, targets)
         size = 1 + np.abs(targets - self.axis.centre) / self.axis.scale
-        exact = 1e-14 * size + 4 * EPS * np.abs(targets) / self.axis.scale
+        rounding = 4 * (EPS * np.abs(targets) / self.axis.scale + self._grain)
+        exact, enough = 1e-14 * size + rounding, 1e-9 * size**1.5 + 30 * rounding
         slope, damping, todo = np.ones(len(u)), np.ones(len(u)), np.flatnonzero(np.abs(gap) > exact)
         for _ in range(80):
             if not todo.size:
@@ -135,9 +150,9 @@ class Contour:
             slope[todo] = np.where(usable, secant, slope[todo])
             damping[todo] = np.where(better, 1, damping[todo] / 4)
             u[todo[better]], gap[todo[better]] = trial[better], new[better]
-            noise = ~better & (np.abs(gap[todo]) < 1e3 * exact[todo])
+            noise = ~better & (np.abs(gap[todo]) < enough[todo] / 100)
             todo = todo[(np.abs(gap[todo]) > exact[todo]) & (damping[todo] > 1e-5) & ~noise]
-        return np.where((np.abs(gap) < 1e5 * exact)[:, None], u, np.nan)
+        return np.where((np.abs(gap) < enough)[:, None], u, np.nan)
 
     def hold(self, f: Family, targets: Array, starts: Array) -> Held:
         """Maximise ``f`` of the parameters, with the focus at ``targets``."""

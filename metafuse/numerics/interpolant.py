@@ -9,8 +9,11 @@ from metafuse.numerics.axis import Axis
 _GRID = 1.5 * np.sinh(np.arange(-2.6, 2.6, 0.01))
 
 
-def interpolant(loglik: Function, axis: Axis) -> Function:
-    """A quintic spline of asinh ℓ against asinh u, in which power-law tails are straight lines."""
+def interpolant(loglik: Function, axis: Axis, turns: Array) -> Function:
+    """A quintic spline of asinh ℓ against asinh u, in which power-law tails are straight lines.
+
+    It is checked between its knots and at the ``turns`` of ℓ. If it fails, ℓ itself is returned.
+    """
     from scipy.interpolate import PPoly, make_interp_spline
 
     x = axis.point(np.sinh(_GRID))
@@ -30,4 +33,6 @@ def interpolant(loglik: Function, axis: Axis) -> Function:
         inside = np.clip(a, grid[0], grid[-1])
         return floats(np.sinh(spline(inside) - np.where(a < inside, *falls) * np.abs(a - inside)))
 
-    return stand_in
+    checks = np.append(axis.point(np.sinh(grid[1::3] / 2 + grid[:-1:3] / 2)), turns)
+    exact = loglik(checks)
+    return stand_in if np.all(np.abs(stand_in(checks) - exact)[exact > -30] < 1e-4) else loglik

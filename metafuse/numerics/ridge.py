@@ -12,7 +12,6 @@ from metafuse.errors import ConvergenceError, DataError
 from metafuse.numerics.arrays import Array, Indices, Mask, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.constraints import Contour, Held, Slice
-from metafuse.numerics.peaks import level_limits
 from metafuse.numerics.terrain import OfRows, Terrain
 
 STEP = 0.25
@@ -70,7 +69,7 @@ class Ridge:
             if not within.any():
                 break
             changed = ridge._improve(rung[within], ridge.points[source[within]])
-        return ridge._ended(-1)._ended(1)
+        return ridge._escaped(-1)._escaped(1)._ended(-1)._ended(1)
 
     def _hold(self, targets: Array, starts: Array) -> Held:
         return self.constraint.hold(lambda x, _: self.constraint.terrain.loglik(x), targets, starts)
@@ -94,6 +93,22 @@ class Ridge:
             self, rungs=self.rungs[keep], points=self.points[keep], heights=self.heights[keep]
         )
 
+    def _escaped(self, side: int) -> "Ridge":
+        """The ridge cut where it has levelled off on its way to a bound that sends the focus to ∞.
+
+        Further on, the distance to that bound is too small for the search to resolve.
+        """
+        outward = np.flatnonzero(side * (self.rungs - self.axis.centre) > 3 * self.axis.scale)[
+            ::side
+        ]
+        with np.errstate(invalid="ignore"):
+            level = outward[1:][np.abs(np.diff(self.heights[outward])) < 1e-5]
+        if not level.size:
+            return self
+        last = level[np.argmax(self.heights[level])]
+        keep = side * (self.rungs - self.rungs[last]) <= 0
+        return self._within(keep) if self._escapes(self.points[last], side) else self
+
     def _ended(self, side: int) -> "Ridge":
         """The ridge with a reason for where it stops: an edge of the focus's range, or none.
 
@@ -107,10 +122,22 @@ class Ridge:
         if not gaps.size or self.heights[outward[gaps[0]]] < terrain.top - _RELEVANT:
             return self
         last = outward[gaps[0]]
-        level = np.isfinite(level_limits(self.axis, self.rungs, self.heights)[side > 0])
-        if level or self._escapes(self.points[last], side):
-            return self._within(side * (self.rungs - self.rungs[last]) <= 0)
-        return self if (~dead[outward][gaps[0] + 1 :]).any() else self._with_edge(last, side)
+        cut = self._within(side * (self.rungs - self.rungs[last]) <= 0)
+        remote = abs(self.rungs[last] - self.axis.centre) > 1e3 * self.axis.scale
+        if self._escapes(self.points[last], side) or (remote and cut._levels_off(side)):
+            return cut
+        if (~dead[outward][gaps[0] + 1 :]).any():
+            return cut if cut._levels_off(side) else self
+        edged = self._with_edge(last, side)
+        broke_down = edged is not self and edged._levels_off(side)
+        return replace(edged, axis=self.axis) if broke_down else edged
+
+    def _levels_off(self, side: int) -> bool:
+        """Whether the profile has stopped changing, well before its last rung on this side."""
+        end = -1 if side > 0 else 0
+        distance = abs(self.rungs[end] - self.axis.centre)
+        before = self.at(floats([self.rungs[end] - side * distance / 4])).value[0]
+        return bool(distance > 3 * self.axis.scale and abs(before - self.heights[end]) < 1e-3)
 
     def _escapes(self, point: Array, side: int) -> bool:
         """Whether the focus is infinite on this side with some parameter at a possible bound."""
@@ -136,12 +163,16 @@ class Ridge:
             n = int(np.argmin(np.isfinite(np.append(found.value, np.inf))))
             inside, outside = targets[n], targets[n + 1]
             point, height = (found.points[n - 1], found.value[n - 1]) if n else (point, height)
+            if height < self.constraint.terrain.top - _RELEVANT:
+                return self
         self.rungs[last + side], self.points[last + side], self.heights[last + side] = (
             inside,
             point,
             height,
         )
-        edge = round(float(inside), 6 - int(np.floor(np.log10(self.axis.scale)))) + 0.0
+        # The search stops a little short, and an edge at 0 must include the null value.
+        digits = 6 - int(np.floor(np.log10(self.axis.scale)))
+        edge = 0.0 if abs(inside) < 1e-5 * self.axis.scale else round(float(inside), digits)
         axis = self.axis.meet(*((-np.inf, edge) if side > 0 else (edge, np.inf)))
         keep = side * (np.arange(len(self.rungs)) - last) <= (inside != self.rungs[last])
         return replace(self._within(keep), axis=axis)
@@ -165,7 +196,7 @@ class Ridge:
         """ℓ(c). Past the ladder it keeps falling as it did against log c, or stays level."""
         inside = np.clip(targets, self.rungs[0], self.rungs[-1])
         found = self.at(inside)
-        values = self._corrected(inside, found) if cox_reid else found.value
+        values = self._corrected(inside, found) if cox_reid else self._bridged(inside, found.value)
         for last, before, beyond in ((0, 1, targets < inside), (-1, -2, targets > inside)):
             open_ended = np.isinf(self.axis.upper if last else self.axis.lower)
             if open_ended and beyond.any() and np.isfinite(self.heights[[last, before]]).all():
@@ -178,23 +209,32 @@ class Ridge:
                 values[beyond] -= fall * (fall > 1e-3) * (logs[2:] - logs[0]) / (logs[0] - logs[1])
         return values
 
+    def _bridged(self, targets: Array, values: Array) -> Array:
+        """A failure between two rungs that were both reached is rounding, so it is interpolated."""
+        with np.errstate(invalid="ignore"):
+            between = np.interp(targets, self.rungs, self.heights)
+        return np.where(np.isinf(values) & np.isfinite(between), between, values)
+
     def _corrected(self, targets: Array, found: Held) -> Array:
         assert isinstance(self.constraint, Slice)
         values = self.constraint.cox_reid(targets, found.points)
         return checked_correction(values, found.value > self.constraint.terrain.top - 10)
 
     def is_level(self) -> bool:
-        """Whether the profile is flat around the centre, so that the focus is not identified."""
+        """Whether the profile is flat around its centre, so that the focus is not identified."""
+        targets = self.axis.centre + self.axis.scale * floats([[0, 0.01, 0.1], [0, -0.01, -0.1]])
         terrain = self.constraint.terrain
-        centre = float(self.constraint.focus(terrain.fold.parameters(terrain.centre[None]))[0])
-        steps = self.axis.scale * floats([[0, 0.01, 0.1], [0, -0.01, -0.1]])
-        targets = centre + steps if np.isfinite(centre) else self.axis.centre + steps
+        best = float(self.constraint.focus(terrain.fold.parameters(terrain.centre[None]))[0])
+        if abs(best - self.axis.centre) < 3 * self.axis.scale:
+            targets = np.concatenate([targets, targets + best - self.axis.centre])
         possible = ((targets >= self.rungs[0]) & (targets <= self.rungs[-1])).all(axis=1)
         if not possible.any():
             return False
         heights = self.at(targets[possible].ravel()).value.reshape(-1, 3)
         with np.errstate(invalid="ignore"):
-            return bool((np.ptp(heights, axis=1) < 1e-8).any())
+            return bool(
+                np.any((np.ptp(heights, axis=1) < 1e-8) & (heights[:, 0] > terrain.top - 1e-3))
+            )
 
 
 def checked_correction(values: Array, relevant: Mask) -> Array:

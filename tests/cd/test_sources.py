@@ -133,6 +133,29 @@ def test_overflow_in_a_level_tail_is_not_a_limit():
     assert curve.interval() == pytest.approx((-math.log(math.expm1(Z95**2 / 2)), np.inf))
 
 
+def test_a_table_on_an_uneven_grid_keeps_its_own_limits():
+    curve = cd.from_table([1, 2, 3, 5, 20], cc=[0.95, 0.5, 0, 0.5, 0.95])
+    assert (curve.estimate, *curve.interval()) == pytest.approx((3, 1, 20))
+    x = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10])
+    with pytest.warns(mf.MetafuseWarning, match="too coarse"):
+        cd.from_table(x, loglik=-2 * np.log(x) ** 2)
+
+
+def test_a_pile_of_draws_at_an_end_is_a_bound():
+    assert cd.bootstrap(np.maximum(np.linspace(-1, 2, 300), 0)).interval()[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_that_is_not_the_maximum_is_refused():
+    counts, design = [[1, 9], [5, 5], [8, 2]], [[1, 0], [1, 1], [1, 2]]
+    constrained = sm.GLM(counts, design, sm.families.Binomial()).fit_constrained("const=0")
+    identity = sm.families.Binomial(sm.families.links.Identity())
+    on_the_edge = sm.GLM([[2, 18], [0, 20]], [[1, 0], [1, 1]], identity).fit()
+    for fit in (constrained, on_the_edge):
+        with pytest.raises(mf.DataError, match="not at a maximum"):
+            cd.from_model(fit, np.int64(1))
+
+
 def test_conversions():
     curve, x = cd.binomial(3, 10), np.array([0.1, 0.6])
     assert_allclose(curve.convert("chi2").loglik(x), -stats.chi2.ppf(curve.cc(x), 1) / 2)

@@ -119,6 +119,50 @@ def test_a_zero_count_gives_an_edge_or_an_infinite_limit_and_never_a_search_boun
     assert triple(logged) == pytest.approx((-np.inf, -np.inf, math.log(limit)), abs=1e-4)
 
 
+def test_a_focus_that_runs_off_to_infinity_inside_the_parameters_range():
+    logged = mf.fuse([cd.normal(1, 0.6), cd.normal(3, 0.5)], focus=lambda a, b: np.log(a / b))
+    upper = np.roots([9 - 0.25 * Z95**2, -6, 1 - 0.36 * Z95**2]).max()  # Fieller
+    assert logged.interval() == pytest.approx((-np.inf, math.log(upper)))
+    assert mf.fuse(NORMALS[1:] * 2, focus=lambda a, b: np.log(a) + b).interval()[0] == -np.inf
+    arms = [cd.binomial(10, 20), cd.binomial(6, 20)]
+    low, high = mf.fuse(arms, focus=lambda p, q: p - q).interval()
+    needed_to_treat = mf.fuse(arms, focus=lambda p, q: 1 / (p - q))
+    assert_allclose(
+        needed_to_treat.confidence_set(), [(-np.inf, 1 / low), (1 / high, np.inf)], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("denominator", [0.02, 1e-5])
+def test_a_ratio_whose_estimate_is_next_to_its_pole(denominator):
+    ratio = mf.fuse([cd.normal(10, 1), cd.normal(denominator, 1)], focus=lambda a, b: a / b)
+    low, high = np.sort(np.roots([denominator**2 - Z95**2, -20 * denominator, 100 - Z95**2]))
+    assert_allclose(ratio.confidence_set(), [(-np.inf, low), (high, np.inf)], rtol=1e-6)
+
+
+def test_a_maximum_on_the_edge_of_the_focuss_domain():
+    fused = mf.fuse([cd.normal(1, 1), cd.normal(1, 1)], focus=lambda a, b: np.sqrt(a) + b)
+    a = np.linspace(0, 1, 100_001) ** 2
+    assert fused.interval()[0] == pytest.approx(np.min(a**0.5 + 1 - np.sqrt(Z95**2 - (a - 1) ** 2)))
+
+
+def test_parameters_far_from_zero_and_an_edge_at_the_null():
+    far = [cd.normal(1e8, 1), cd.normal(1e8, 1)]
+    assert_allclose(
+        mf.fuse(far, focus=lambda a, b: a - b).confidence_set(),
+        [(-(2**0.5) * Z95, 2**0.5 * Z95)],
+        rtol=1e-5,
+    )
+    assert (
+        mf.fuse([cd.normal(0, 1), cd.normal(1, 1)], focus=lambda a, b: abs(a - b)).interval()[0]
+        == 0
+    )
+
+
+def test_a_cdf_that_rounds_to_one_does_not_bound_the_fusion():
+    for source in (cd.from_cdf(stats.norm.cdf), cd.from_cc(lambda x: math.erf(abs(x) / 2**0.5))):
+        assert mf.fuse([source, cd.normal(20, 1)]).estimate == pytest.approx(10, abs=1e-3)
+
+
 def test_linked_rows_give_weighted_least_squares(bcg):
     fit = mf.rma(bcg, mods="~ year", method="EE")
     slope = mf.fuse(bcg, link=lambda a, b, year: a + b * year, focus="b")
@@ -274,6 +318,19 @@ RATIO_ONLY = cd.link(
         (NORMALS, {"focus": lambda a: a}, "takes 1 argument, but there are 2 sources"),
         (NORMALS, {"focus": lambda a, b: 1.0}, "does not change"),
         (NORMALS, {"focus": lambda a, b: a - b, "method": "cox-reid"}, "named parameter"),
+        (
+            {"treated": NORMALS[0], "control": NORMALS[1]},
+            {"focus": lambda control, treat: treat},
+            "Did you mean 'treated'",
+        ),
+        (NORMALS, {"focus": lambda a, b: np.sqrt(3 - a - b)}, "undefined at plausible values"),
+        (NORMALS, {"weights": [1, 0.2], "calibration": "simulated"}, "cannot be combined"),
+        (
+            [cd.binomial(3, 10)] * 2,
+            {"focus": lambda a, b: a * b, "prior": cd.from_cdf(stats.uniform(2, 1))},
+            "any prior",
+        ),
+        ([cd.normal(1e10, 1)] * 2, {"focus": lambda a, b: a - b}, "Subtract a constant"),
         (NORMALS, {"focus": 0.9}, "needs random=True"),
         (NORMALS, {"weights": [1, -1]}, "cannot be negative"),
         (NORMALS, {"prior": 0.1}, "prior must be a curve"),
