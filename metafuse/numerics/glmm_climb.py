@@ -97,7 +97,9 @@ class Surface:
                 if self._bound_for(summit, point, ahead, gain):
                     return summit
             close = gain < self.noise
-            point, radius = self._advance(point, step / size, own_step / size, min(size, radius))
+            share = min(1, radius / size, *(1 + here) / np.maximum(self.scales(step), 1e-12))
+            point, share = self._advance(point, step, own_step, gain, share)
+            radius = max(2 * share * size, 1.0)
         raise ConvergenceError(_STUCK)
 
     def _bound_for(self, summit: Point, point: Point, ahead: Array, gain: float) -> bool:
@@ -107,15 +109,15 @@ class Surface:
         near = np.allclose(ahead, scales, rtol=0.02, atol=0.002)
         return gain < 0.01 and height < gain / 4 and near
 
-    def _advance(self, point: Point, step: Array, own: Array, length: float) -> tuple[Point, float]:
-        """The first of a shrinking series of steps that climbs, and how far the next may go."""
-        scales = self.scales(point.shared)
-        length /= max(1, float(np.max(length * self.scales(step) / (1 + scales), initial=0)))
+    def _advance(
+        self, point: Point, step: Array, own_step: Array, gain: float, share: float
+    ) -> tuple[Point, float]:
+        """The first of a shrinking series of shares of a step that climbs enough (Armijo)."""
         for _ in range(40):
-            trial = self.at(point.shared + length * step, point.own + length * own)
-            if trial.loglik >= point.loglik - self.noise:
-                return trial, max(2 * length, 1.0)
-            length /= 3
+            trial = self.at(point.shared + share * step, point.own + share * own_step)
+            if trial.loglik >= point.loglik + share * gain / 10 - self.noise:
+                return trial, share
+            share /= 3
         raise ConvergenceError(_STUCK)
 
 
