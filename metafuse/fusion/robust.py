@@ -66,7 +66,7 @@ def robust2(studies: Studies, weights: Array, *, sqrt12: bool) -> Shape:
     estimate = invert(balance, np.zeros(1), axis)
     if sqrt12:
         d = np.linalg.norm(weights) / np.sqrt(12)
-    elif studies.centre.min() < studies.centre.max():
+    elif np.ptp(studies.centre) > 1e-12 * studies.spread.min():  # more than rounding
         d = np.linalg.norm(weights * _centred(studies.scores(estimate)[0]))
     else:
         raise DataError(

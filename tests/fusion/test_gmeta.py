@@ -137,6 +137,9 @@ def test_tables_go_to_their_own_methods(catheters):
     for method, model in (("MH", mf.rma_mh), ("Mantel-Haenszel", mf.rma_mh), ("Peto", mf.rma_peto)):
         found = mf.gmeta(catheters, method=method, level=0.9).to_frame()
         pd.testing.assert_frame_equal(found, model(catheters, level=0.9).to_frame())
+    for method, measure in (("exact1", "OR"), ("exact2", "RD")):
+        fit = mf.gmeta(catheters[:3], method=method, measure=measure, level=90, rng=1)
+        assert (fit.method, fit.measure, fit.level) == (method, measure, 0.9)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +157,7 @@ def test_tables_go_to_their_own_methods(catheters):
         ({"weights": 0}, "weight above 0"),
         ({"method": "MH"}, "no use for yi"),
         ({"method": "fixed-robust2", "yi": np.ones(6)}, "sqrt12"),
+        ({"method": "fixed-robust2", "yi": 1 + 1e-16 * np.arange(6)}, "sqrt12"),
     ],
 )
 def test_bad_options(options, message):
