@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint record parity
+.PHONY: demo test stress lint record parity
 
 demo: $(VENV)/.base
 	$(BIN)/metafuse rma data/bcg.csv --measure RR --ai tpos --bi tneg --ci cpos --di cneg
 
 test: $(VENV)/.dev rpy2
 	$(BIN)/pytest -q -n auto
+
+stress: $(VENV)/.dev
+	METAFUSE_RARE_RUNS=2000 $(BIN)/pytest -q -n auto validation/test_rare_events.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

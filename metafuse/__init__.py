@@ -1,11 +1,13 @@
 """Meta-analysis for pandas, with confidence distributions, validated against R."""
 
 from metafuse import cd, datasets
+from metafuse.diagnostics.compare import compare
 from metafuse.effects.escalc import escalc
 from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
 from metafuse.fusion.fuse import fuse
 from metafuse.fusion.gmeta import gmeta
 from metafuse.fusion.pvalues import combine_pvalues
+from metafuse.fusion.ordered import ordered_effect
 from metafuse.models.exact import rma_exact
 from metafuse.models.fit import Fit
 from metafuse.models.glmm import rma_glmm
@@ -23,11 +25,13 @@ __all__ = [
     "MetafuseWarning",
     "cd",
     "combine_pvalues",
+    "compare",
     "confidence_risk",
     "datasets",
     "escalc",
     "fuse",
     "gmeta",
+    "ordered_effect",
     "read_table",
     "rma",
     "rma_exact",

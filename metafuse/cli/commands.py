@@ -5,8 +5,16 @@ from typing import Any
 import click
 
 import metafuse
-from metafuse.cli.options import analyse, column_options, file_options, measure_option
-from metafuse.cli.output import render
+from metafuse.cli.options import (
+    COUNT_COLUMNS,
+    EFFECT_COLUMNS,
+    analyse,
+    column_options,
+    file_options,
+    measure_option,
+)
+from metafuse.cli.output import render, render_comparison
+from metafuse.models import exact as exact_methods
 from metafuse.models.rma import METHODS, TESTS
 
 
@@ -37,3 +45,34 @@ def rma(file: str, form: str, **options: Any) -> None:
     metafuse rma data/bcg.csv --measure RR --ai tpos --bi tneg --ci cpos --di cneg
     """
     click.echo(render(analyse(metafuse.rma, file, options), form))
+
+
+@main.command()
+@measure_option(["OR (the default)", "RR", "RD", "IRR", "IRD"])
+@click.option("--correct/--no-correct", default=True, help="Continuity correction in the MH test.")
+@file_options
+@column_options(COUNT_COLUMNS)
+def mh(file: str, form: str, **options: Any) -> None:
+    """Pool the count tables in FILE by the Mantel-Haenszel method."""
+    click.echo(render(analyse(metafuse.rma_mh, file, options), form))
+
+
+@main.command()
+@measure_option(["OR (the default)", "IRR", "or with --method profile RR and RD"])
+@click.option(
+    "--method", help=f"One of {', '.join(exact_methods.METHODS)}.  [default: conditional]"
+)
+@file_options
+@column_options(COUNT_COLUMNS)
+def exact(file: str, form: str, **options: Any) -> None:
+    """Pool the count tables in FILE by their exact likelihood, adding nothing to zero cells."""
+    click.echo(render(analyse(metafuse.rma_exact, file, options), form))
+
+
+@main.command()
+@measure_option()
+@file_options
+@column_options(EFFECT_COLUMNS)
+def compare(file: str, form: str, **options: Any) -> None:
+    """Pool the studies in FILE by every method that applies, a row each."""
+    click.echo(render_comparison(analyse(metafuse.compare, file, options), form))

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import click
 import pandas as pd
 
+from metafuse.effects.inputs import TwoByTwo, TwoRates
 from metafuse.effects.measures import MEASURES
 from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
 from metafuse.tables.read import read_by_line
@@ -37,12 +38,17 @@ _COLUMNS = {
     "mi": "means, or non-events for proportions",
     "sdi": "standard deviations",
     "ni": "sample sizes",
+    "ti": "person-time, for one group's rate",
     "estimate": "reported estimates, not logged",
     "ci_lb": "their lower 95% limits",
     "ci_ub": "their upper 95% limits",
     "weights": "weights to use in place of inverse variances",
     "slab": "study labels",
 }
+
+
+COUNT_COLUMNS = (*TwoByTwo.arguments, *TwoRates.arguments, "slab")
+EFFECT_COLUMNS = tuple(name for name in _COLUMNS if name != "weights")
 
 
 def stack(decorators: Iterable[Decorator]) -> Decorator:

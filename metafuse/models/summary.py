@@ -69,7 +69,7 @@ class Summary:
         yield f"{label[0].upper()}{label[1:]}, with {100 * self.level:g}% confidence limits:"
         yield self._table()
         yield from self._back_transformed()
-        yield "\n".join([*self._row_notes(), *self.notes])
+        yield "\n".join([*self.row_notes(), *self.notes])
 
     def _heterogeneity(self) -> Iterator[str]:
         s, parts = self.stats, []
@@ -115,7 +115,8 @@ class Summary:
         else:
             yield "Back-transformed {}: {} [{}, {}]".format(name, *table.iloc[0])
 
-    def _row_notes(self) -> Iterator[str]:
+    def row_notes(self) -> Iterator[str]:
+        """What was done to the rows, counted."""
         used = self.rows.used
         if not used.all():
             reasons = [(note, (rows & ~used).sum()) for note, rows in self.rows.notes.items()]

@@ -50,3 +50,33 @@ def test_bad_input_is_a_sentence_and_a_failing_exit(arguments, stdin, message):
     result = run("rma", *arguments, stdin=stdin)
     assert (result.exit_code, result.stdout) == (1, "")
     assert message in result.stderr
+
+
+TABLES = "ai,n1i,ci,n2i\n0,10,2,10\n0,12,3,12\n"
+
+
+def test_mh():
+    # Greenland and Robins's risk difference is here the plain difference, 0/22 − 5/22.
+    result = run("mh", "-", "--measure", "RD", "--format", "csv", stdin=TABLES)
+    assert pd.read_csv(io.StringIO(result.stdout))["estimate"][0] == pytest.approx(-5 / 22)
+
+
+def test_exact_with_an_infinite_estimate():
+    result = run("exact", "-", "--method", "optimal", "--format", "json", stdin=TABLES)
+    assert json.loads(result.stdout, parse_constant=pytest.fail)["terms"][0]["ci_lb"] == "-Infinity"
+
+
+def test_compare_in_each_format():
+    text, csv, document = (
+        run("compare", "-", "--measure", "RR", "--format", form, stdin=TABLES).stdout
+        for form in ("text", "csv", "json")
+    )
+    assert text.startswith("Risk ratio, back-transformed")
+    assert "has no standard error" in text
+    assert pd.read_csv(io.StringIO(csv), index_col="method").loc[
+        "rma_exact profile", "estimate"
+    ] == float("-inf")
+    rows = {
+        row["method"]: row for row in json.loads(document, parse_constant=pytest.fail)["methods"]
+    }
+    assert (rows["rma_mh"]["estimate"], rows["rma_mh"]["k"], rows["rma EE"]["k"]) == (None, None, 2)

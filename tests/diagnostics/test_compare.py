@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+import metafuse as mf
+
+
+def test_the_catheter_trials(catheters):
+    table = mf.compare(catheters, measure="OR")
+    assert table["estimate"].notna().all()
+    exact = table.loc[
+        ["rma_exact optimal", "rma_exact random-cox-reid", "rma_glmm CM.EL"], "estimate"
+    ]
+    assert exact.tolist() == pytest.approx([-1.219476, -1.415203, -1.353158], abs=1e-6)
+    assert table.loc["rma REML", "note"] == "6 studies: 0.5 added to each count."
+    assert table.loc["rma_glmm UM.FS", "note"].startswith("1 row dropped")
+
+
+def test_only_methods_for_the_measure_are_listed_and_the_level_reaches_them():
+    stroke = mf.datasets.load("stroke")
+    table = mf.compare(stroke, measure="MD", level=90)
+    assert not table.index.str.contains("exact|glmm|mh|peto").any()
+    assert (
+        table.loc["rma REML knha", "ci_lb"]
+        == mf.rma(stroke, measure="MD", test="knha", level=90).ci_lb
+    )
+
+
+def test_a_method_that_cannot_be_used_says_why(bcg, catheters):
+    assert "needs the counts" in mf.compare(bcg).loc["rma_mh", "note"]
+    table = mf.compare(catheters[:5].assign(ai=0), measure="RR")
+    assert np.isnan(table.loc["rma_mh", "estimate"])
+    assert "no standard error" in table.loc["rma_mh", "note"]
+    assert table.loc["rma_exact profile", "estimate"] == -np.inf
+
+
+def test_bad_data_are_one_error_and_a_dropped_row_is_one_warning(catheters):
+    with pytest.raises(mf.DataError, match="exceeds"):
+        mf.compare(catheters.assign(ai=999), measure="OR")
+    with pytest.warns(mf.MetafuseWarning) as caught:
+        table = mf.compare(catheters[:4].assign(ai=[None, 1, 2, 0]), measure="RR")
+    assert (len(caught), set(table["k"])) == (1, {3})
