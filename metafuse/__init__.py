@@ -6,8 +6,8 @@ from metafuse.effects.escalc import escalc
 from metafuse.errors import ConvergenceError, DataError, MetafuseWarning
 from metafuse.fusion.fuse import fuse
 from metafuse.fusion.gmeta import gmeta
-from metafuse.fusion.pvalues import combine_pvalues
 from metafuse.fusion.ordered import ordered_effect
+from metafuse.fusion.pvalues import combine_pvalues
 from metafuse.models.exact import rma_exact
 from metafuse.models.fit import Fit
 from metafuse.models.glmm import rma_glmm
