@@ -15,7 +15,7 @@ from metafuse.cd.wilks import any_peaks
 from metafuse.errors import DataError, suggest
 from metafuse.numerics.arrays import Array, Function, Indices, dot, floats
 from metafuse.numerics.constraints import Contour, Slice
-from metafuse.numerics.ridge import STEP, Ridge, checked_correction, focus_axis
+from metafuse.numerics.ridge import REACH, STEP, Ridge, checked_correction, focus_axis
 from metafuse.numerics.terrain import Fold, OfRows, Terrain
 
 
@@ -132,14 +132,8 @@ class Likelihood(Closures):
 
 def ridge_shape(ridge: Ridge, loglik: Function, more: Shape | None = None) -> Shape:
     """The shape of a profile, or of its sum with the log-likelihood of ``more``."""
-    if more is None:
-        shape = any_peaks(loglik, ridge.axis, ridge.rungs, STEP, noise=1e-7)
-    else:
-        shape = any_peaks(
-            lambda x: loglik(x) + more.converted(x),
-            ridge.axis.meet(more.axis.lower, more.axis.upper),
-            np.append(ridge.rungs, more.landmarks),
-            STEP,
-            noise=1e-7,
-        )
-    return replace(shape, costly=True)
+    axis, hints = ridge.axis, ridge.rungs
+    if more is not None:
+        axis, hints = axis.meet(more.axis.lower, more.axis.upper), np.append(hints, more.landmarks)
+    total = loglik if more is None else lambda x: loglik(x) + more.converted(x)
+    return replace(any_peaks(total, axis, hints, STEP, noise=1e-7, reach=REACH), costly=True)

@@ -27,10 +27,15 @@ def single_peak(loglik: Function, estimate: float, top: float, axis: Axis) -> Sh
 
 
 def any_peaks(
-    loglik: Function, axis: Axis, hints: ArrayLike = (), step: float = 0.2, noise: float = 1e-10
+    loglik: Function,
+    axis: Axis,
+    hints: ArrayLike = (),
+    step: float = 0.2,
+    noise: float = 1e-10,
+    reach: float = 1e9,
 ) -> Shape:
     """The shape of a log-likelihood that may have several peaks, perhaps near ``hints``."""
-    land = survey(loglik, axis, np.append(axis.ladder(step), floats(hints)), noise)
+    land = survey(loglik, axis, np.append(axis.ladder(step, reach), floats(hints)), noise)
     if land.top == -np.inf:
         raise Unsupported
     if land.top == np.inf:

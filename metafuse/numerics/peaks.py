@@ -31,7 +31,8 @@ def survey(f: Function, axis: Axis, x: Array, noise: float = 1e-10) -> Landscape
     turns = []
     for i, sign in _zigzag(y, noise):
         if 0 < i < len(x) - 1:
-            turns.append(_refine(f, x, y, i, sign))
+            # A turn far under the summit only has to be good enough to separate two intervals.
+            turns.append(_refine(f, x, y, i, sign, 1e-9 if y[i] > y.max() - 5 else 1e-3))
         elif sign > 0:
             turns.append((x[i], y[i]))
     if not turns:
@@ -58,7 +59,7 @@ def _zigzag(y: Array, noise: float) -> list[tuple[int, int]]:
     return [*turns, (len(y) - 1, direction)] if direction else []
 
 
-def _refine(f: Function, x: Array, y: Array, i: int, sign: int) -> tuple[float, float]:
+def _refine(f: Function, x: Array, y: Array, i: int, sign: int, xtol: float) -> tuple[float, float]:
     """The turning point near x[i]."""
     from scipy.optimize import minimize_scalar
 
@@ -73,7 +74,7 @@ def _refine(f: Function, x: Array, y: Array, i: int, sign: int) -> tuple[float, 
         return float(np.clip(-sign * at(f, x[i] + offset), -1e100, 1e100))
 
     found = minimize_scalar(
-        cost, bounds=(low, high), method="bounded", options={"xatol": 1e-9 * (high - low)}
+        cost, bounds=(low, high), method="bounded", options={"xatol": xtol * (high - low)}
     )
     better = found.fun < -sign * y[i]
     point, height = (x[i] + found.x, -sign * found.fun) if better else (x[i], y[i])

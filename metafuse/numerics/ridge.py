@@ -15,7 +15,7 @@ from metafuse.numerics.constraints import Contour, Held, Slice
 from metafuse.numerics.terrain import OfRows, Terrain
 
 STEP = 0.25
-_REACH = 1e6
+REACH = 1e6
 _RELEVANT = 20  # further than this under the maximum, a point decides no interval in use
 
 
@@ -51,7 +51,7 @@ class Ridge:
         reached = constraint.focus(terrain.fold.parameters(terrain.points))
         summits = reached[terrain.heights > terrain.top - 1e-6][:1]
         rungs = np.union1d(
-            axis.ladder(STEP, _REACH), summits[np.abs(summits - axis.centre) < 1e3 * axis.scale]
+            axis.ladder(STEP, REACH), summits[np.abs(summits - axis.centre) < 1e3 * axis.scale]
         )
         ridge = cls(
             constraint,
@@ -195,8 +195,7 @@ class Ridge:
     def profile(self, targets: Array, cox_reid: bool = False) -> Array:
         """ℓ(c). Past the ladder it keeps falling as it did against log c, or stays level."""
         inside = np.clip(targets, self.rungs[0], self.rungs[-1])
-        found = self.at(inside)
-        values = self._corrected(inside, found) if cox_reid else self._bridged(inside, found.value)
+        values = self._corrected(inside, self.at(inside)) if cox_reid else self._plain(inside)
         for last, before, beyond in ((0, 1, targets < inside), (-1, -2, targets > inside)):
             open_ended = np.isinf(self.axis.upper if last else self.axis.lower)
             if open_ended and beyond.any() and np.isfinite(self.heights[[last, before]]).all():
@@ -209,11 +208,22 @@ class Ridge:
                 values[beyond] -= fall * (fall > 1e-3) * (logs[2:] - logs[0]) / (logs[0] - logs[1])
         return values
 
-    def _bridged(self, targets: Array, values: Array) -> Array:
-        """A failure between two rungs that were both reached is rounding, so it is interpolated."""
+    def _plain(self, targets: Array) -> Array:
+        """ℓ(c), from the rungs' heights wherever a search would find only rounding error.
+
+        That is right next to an edge of the focus's range, and wherever a search fails between
+        two rungs that were both reached.
+        """
+        room = np.minimum(targets - self.axis.lower, self.axis.upper - targets)
+        clear = (room > 1e-7 * self.axis.scale) | isinstance(self.constraint, Slice)
+        values = np.full(len(targets), -np.inf)
+        if clear.any():
+            values[clear] = self.at(targets[clear]).value
         with np.errstate(invalid="ignore"):
             between = np.interp(targets, self.rungs, self.heights)
-        return np.where(np.isinf(values) & np.isfinite(between), between, values)
+        nearest = self.heights[np.abs(targets[:, None] - self.rungs).argmin(axis=1)]
+        bridged = np.where(np.isinf(values) & np.isfinite(between), between, values)
+        return np.where(clear, bridged, nearest)
 
     def _corrected(self, targets: Array, found: Held) -> Array:
         assert isinstance(self.constraint, Slice)

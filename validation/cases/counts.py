@@ -88,7 +88,7 @@ def _random_glmm(table, measure, needs):
         f'fit <- rma.glmm(measure="{measure}", {table.arguments}, model="CM.EL", nAGQ=25, '
         f"control=list({RANDOM_CONTROL[measure]})); "
         "numbers(list(estimate=fit$beta, tau2=fit$tau2))",
-        tolerance=1e-5,
+        tolerance={"OR": 1e-6, "IRR": 1e-5}[measure],
         needs=needs,
     )
 
