@@ -46,17 +46,17 @@ class Resampler:
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The quantiles at ``SCORES``, and how often each study's draw was the m-th smallest."""
-        shares = np.mean([self._windows(truth, rng) for truth in self._truths], axis=0)
+        errors = self._noise(_BOOTSTRAP, rng)[:, None] + self._noise(_BOOTSTRAP, rng)
+        shares = np.mean([self._windows(truth, errors) for truth in self._truths], axis=0)
         draws = self.y + self._noise(BATCH, rng)
         values, which = np.unique(window_means(draws, self.m)[:, shares > 0], return_inverse=True)
         mass = np.bincount(which.ravel(), np.tile(shares[shares > 0], BATCH)) / BATCH
         holders = np.bincount(np.argsort(draws)[:, self.m - 1], minlength=len(self.y))
         return np.interp(ndtr(SCORES), np.cumsum(mass) - mass / 2, values), floats(holders)
 
-    def _windows(self, truth: Array, rng: np.random.Generator) -> Array:
+    def _windows(self, truth: Array, errors: Array) -> Array:
         """Equal shares for the windows whose p-values are nearest to uniform under this truth."""
-        draws = truth + self._noise(_BOOTSTRAP, rng)[:, None] + self._noise(_BOOTSTRAP, rng)
-        p = np.mean(window_means(draws, self.m) <= np.sort(truth)[self.m - 1], axis=1)
+        p = np.mean(window_means(truth + errors, self.m) <= np.sort(truth)[self.m - 1], axis=1)
         uniform = (np.arange(_BOOTSTRAP)[:, None] + 0.5) / _BOOTSTRAP
         loss = np.sum((np.sort(p, axis=0) - uniform) ** 2, axis=0)
         good = loss <= loss.min() + _AS_GOOD
