@@ -38,7 +38,7 @@ class Glmm:
     @property
     def paired(self) -> bool:
         """Whether each study has two arms."""
-        return self.law.room[0].shape[-1] == 2
+        return len(self.law.room[0].T) == 2
 
     @property
     def _fixed(self) -> Array:
@@ -81,7 +81,7 @@ class Glmm:
         ]
         baselines, surface = self.law.guess[:, 0, -1], self._surface(False)
         if not self.random_baselines:
-            return surface.climb(beta, baselines)
+            return surface.climb(floats(beta), baselines)
         return self._best_sigma(surface, np.append(beta, baselines.mean()), baselines)
 
     def _best_sigma(self, surface: Surface, start: Array, own: Array) -> Point:

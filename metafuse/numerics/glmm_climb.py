@@ -86,7 +86,7 @@ class Surface:
         for _ in range(300):
             step = _uphill(point)
             own_step = point.own_step - point.coupling @ step
-            gain = point.gradient @ step + point.own_information @ point.own_step**2
+            gain = float(point.gradient @ step + point.own_information @ point.own_step**2)
             size = np.abs(self.coordinates(step, own_step)).max()
             ahead, here = self.scales(point.shared + step), self.scales(point.shared)
             if gain < 1e-20 or (close and gain < self.noise):
