@@ -171,4 +171,6 @@ def _logistic_combination(tests: list[DifferenceTest], w: Array) -> Shape:
         return invert(statistic, law.quantile(z), axis, xtol=1e-12)
 
     estimate = float(invert(lambda delta: np.subtract(*sums(delta)), np.zeros(1), axis, 1e-12)[0])
+    if abs(estimate) < 1e-7 * axis.scale:  # tables with no events put a jump exactly at 0
+        estimate = 0.0
     return Shape(lambda delta: law.score(statistic(delta)), estimate, axis, quantile, costly=True)

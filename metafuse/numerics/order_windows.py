@@ -86,7 +86,7 @@ class Resampler:
         def rising(tau: Array) -> Array:
             return -floats([_heterogeneity(y, v + t**2) for t in tau])
 
-        targets = -chdtri(max(len(y) - 1, 1), [0.05, 0.5, 0.95])
+        targets = -floats(chdtri(max(len(y) - 1, 1), [0.05, 0.5, 0.95]))
         for tau in invert(rising, targets, Axis(1 + np.std(y), 1 + np.std(y), 0), xtol=1e-12):
             mean = np.average(y, weights=1 / (v + tau**2))
             yield mean + (y - mean) * tau / np.sqrt(v + tau**2)

@@ -49,7 +49,7 @@ class Arm:
         """The counts that are not negligible at some risk from ``low`` to ``high``."""
         p = floats([low, high])
         margin = sds * np.sqrt(self.n * p * (1 - p)) + sds
-        first, last = np.clip(np.round(self.n * p + [-1, 1] * margin), 0, self.n)
+        first, last = np.clip(np.round(self.n * p + floats([-1, 1]) * margin), 0, self.n)
         return floats(np.arange(first, last + 1))
 
     def mass(self, x: Array, p: Array) -> Array:
@@ -174,7 +174,8 @@ class DifferenceTest:
         """Values of δ, closest near the estimate, beyond which the tails no longer change."""
         (least, most), (low, high) = self.treated.limits(1e-10), self.control.limits(1e-10)
         ends = floats([least - high, most - low])
-        u = np.linspace(*np.arcsinh((ends - self.estimate) / (2 * self.se)), _NODES)
+        first, last = np.arcsinh((ends - self.estimate) / (2 * self.se))
+        u = np.linspace(first, last, _NODES)
         # A tail jumps where a control risk is ruled out, and changes fast just before that.
         offsets = self.se * floats([-_TIE, 0, 0.002, 0.02])[:, None]
         edges = np.append(offsets - self._risks, 1 - self._risks - offsets)
