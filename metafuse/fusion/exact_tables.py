@@ -12,7 +12,7 @@ from metafuse.effects.compute import ZeroCells
 from metafuse.errors import DataError
 from metafuse.models.curve_fit import curve_fit
 from metafuse.models.fit import Fit
-from metafuse.models.strata import Strata
+from metafuse.models.strata import INFINITE, Strata
 from metafuse.numerics.arrays import Array, floats, in_chunks
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.beta_risks import precisions
@@ -23,10 +23,6 @@ from metafuse.numerics.unconditional import Arm, DifferenceTest
 from metafuse.tables.columns import Spec, Table
 from metafuse.tables.options import confidence_level
 
-_INFINITE = (
-    "Every table is as extreme as its margins allow (one group has no events, say), so the "
-    "estimate is infinite and the interval has only one finite limit."
-)
 _WHOLE_RANGE = (
     "At this level the tables do not exclude a risk difference of −1 or 1. No study's p-value is "
     "below 0.0005, so a few studies cannot reach a very high level."
@@ -74,7 +70,7 @@ def exact1(
         test="exact",
         level=level,
         title="Equal-effects model (exact p-value functions; Liu, Liu and Xie)",
-        notes=() if np.isfinite(shape.estimate) else (_INFINITE,),
+        notes=() if np.isfinite(shape.estimate) else (INFINITE,),
     )
 
 
@@ -85,14 +81,12 @@ def exact2(
     slab: "Spec | None",
     level: float,
     weights: "Spec | None",
-    draws: int | None = None,
-    rng: int | np.random.Generator | None = None,
 ) -> Fit:
     """The common risk difference δ, by the method of Tian et al. (2009).
 
     On each side, Σ wᵢ logit pᵢ(δ) is referred to the law of Σ wᵢLᵢ for standard logistic Lᵢ, where
     pᵢ is the study's exact unconditional mid-p value. By default wᵢ = n₁ + n₂. The estimate is
-    where the two sides' p-values are equal. The law is exact, so ``draws`` and ``rng`` are unused.
+    where the two sides' p-values are equal. The law is exact, not simulated.
 
     Example:
         >>> import metafuse as mf

@@ -9,7 +9,7 @@ from metafuse.effects.given import read_effects
 from metafuse.errors import DataError, count
 from metafuse.models.curve_fit import curve_fit
 from metafuse.models.fit import Fit
-from metafuse.models.rows import Rows, report_dropped
+from metafuse.models.rows import Rows, report_dropped, require_computable
 from metafuse.numerics.arrays import Array, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.order_windows import BATCH, SCORES, Resampler
@@ -66,7 +66,7 @@ def ordered_effect(
     quantiles, weights = _simulate(effects.yi[used], np.sqrt(effects.vi[used]), m, batches, rng)
     z = critical(level) * floats([-1, 1])
     error = float(np.std([_line(z, SCORES, q) for q in quantiles], axis=0, ddof=1).max())
-    error /= np.sqrt(batches)
+    error /= float(np.sqrt(batches))
     notes = [f"From {batches * BATCH} draws; a limit's Monte Carlo error is about {error:.2g}."]
     if z[1] > SCORES[-1]:
         notes.append("Beyond the 99% level, limits are extrapolated with normal tails.")
@@ -86,16 +86,7 @@ def ordered_effect(
 def _read(table: Table, m: int) -> Effects:
     effects = read_effects(table, None, {}, ZeroCells(), True)
     used = effects.complete
-    table.refuse(
-        used & (effects.vi == 0),
-        "The sampling variance is 0",
-        "No study is infinitely precise. Correct it, or drop the row.",
-    )
-    table.refuse(
-        used & ((effects.vi < 1e-80) | (effects.vi > 1e80) | (np.abs(effects.yi) > 1e40)),
-        "The effect or its variance is too extreme to compute with",
-        "Express the effects in units that bring them nearer to 1.",
-    )
+    require_computable(table, effects, used)
     table.refuse(
         used & (np.abs(effects.yi) > 1e12 * np.sqrt(effects.vi)),
         "The standard error is lost in the rounding of the effect",
