@@ -83,8 +83,6 @@ def gmeta(
     level: float = 0.95,
     slab: "Spec | None" = None,
     measure: str | None = None,
-    draws: int | None = None,
-    rng: int | np.random.Generator | None = None,
     **columns: Spec,
 ) -> Fit:
     """Combine the studies' confidence distributions Cⱼ, as R's gmeta does.
@@ -106,8 +104,6 @@ def gmeta(
         level: The confidence level, as 0.95 or 95.
         slab: Study labels, for messages.
         measure: With raw ``columns``, the effect to compute. With ``yi`` or curves, what they hold.
-        draws: The size of the simulation in "exact2". No other method simulates.
-        rng: A seed or a numpy Generator for it.
 
     Example:
         >>> import metafuse as mf
@@ -125,7 +121,7 @@ def gmeta(
     if method in TABLE_METHODS:
         other_link = None if link is NORMAL else linkfunc
         _refuse(f"method={method!r}", effects | {"tau2": tau2, "linkfunc": other_link})
-        return _tables(data, columns, method, measure, weights, slab, level, draws, rng)
+        return _tables(data, columns, method, measure, weights, slab, level)
     if data is None or isinstance(data, pd.DataFrame):
         _refuse("gmeta", {name: columns.get(name) for name in ("mods", "test")})
         options: dict[str, Any] = {**effects, **_tau2_options(method, tau2), **columns}
@@ -149,8 +145,6 @@ def _tables(
     weights: "Spec | None",
     slab: "Spec | None",
     level: float,
-    draws: int | None,
-    rng: int | np.random.Generator | None,
 ) -> Fit:
     """The methods for 2×2 tables, each of which has a function of its own."""
     if not method.startswith("exact"):
@@ -164,7 +158,7 @@ def _tables(
         return rma_peto(data, level=level, slab=slab, **columns)
     if method == "exact1":
         return exact1(data, columns, slab=slab, level=level, weights=weights)
-    return exact2(data, columns, slab=slab, level=level, weights=weights, draws=draws, rng=rng)
+    return exact2(data, columns, slab=slab, level=level, weights=weights)
 
 
 def _tau2_options(method: str, tau2: float | str | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from metafuse.models import exact_common
 from metafuse.models.curve_fit import curve_fit
 from metafuse.models.exact_random import RandomExactFit, random_effects, random_tables
 from metafuse.models.fit import Fit
-from metafuse.models.strata import Strata
+from metafuse.models.strata import INFINITE, Strata
 from metafuse.tables.columns import Spec
 from metafuse.tables.options import confidence_level
 
@@ -26,10 +26,6 @@ _COMMON = {
     "optimal": exact_common.convolved,
     "profile": exact_common.profile,
 }
-_INFINITE = (
-    "Every table is as extreme as its margins allow (one group has no events, say), so the "
-    "estimate is infinite."
-)
 
 
 def rma_exact(
@@ -91,6 +87,6 @@ def rma_exact(
         title=METHODS[method],
         se=pooled.se,
         stats=pooled.stats,
-        notes=(*pooled.notes, *([_INFINITE] if np.isinf(pooled.shape.estimate) else [])),
+        notes=(*pooled.notes, *([INFINITE] if np.isinf(pooled.shape.estimate) else [])),
     )
     return fit if tables is None else RandomExactFit(**vars(fit), _tables=tables)

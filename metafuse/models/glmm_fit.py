@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
 from metafuse.errors import DataError
 from metafuse.models.fit import Fit, NewMods, Terms
-from metafuse.models.statistics import criteria
+from metafuse.models.statistics import criteria, omnibus_test
 from metafuse.numerics.arrays import Array
 from metafuse.numerics.glmm import Glmm, Saturated
 from metafuse.numerics.tails import chi2_pvalue
@@ -54,9 +53,7 @@ def omnibus(design: Design, beta: Array, covariance: Array, df: float) -> dict[s
     tested = np.array([name != INTERCEPT or not design.has_moderators for name in design.names])
     m = int(tested.sum())
     qm = float(beta[tested] @ np.linalg.solve(covariance[np.ix_(tested, tested)], beta[tested]))
-    if np.isinf(df):
-        return {"QM": qm, "QM_df": m, "QMp": chi2_pvalue(qm, m)}
-    return {"QM": qm / m, "QM_df": m, "QMp": float(fdtrc(m, df, qm / m))}
+    return omnibus_test(qm, m, df)
 
 
 def variances(model: Glmm, covariance: Array, vi: Array, design: Design) -> dict[str, float]:

@@ -4,18 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import fdtrc
 
 from metafuse.cd.pivots import wald
 from metafuse.cd.shape import Shape
 from metafuse.cd.wilks import any_peaks
 from metafuse.errors import DataError
-from metafuse.models.statistics import criteria, q_test, saturated_loglik
+from metafuse.models.statistics import criteria, omnibus_test, q_test, saturated_loglik
 from metafuse.numerics import likelihood
 from metafuse.numerics.arrays import EPS, Array, dot, floats
 from metafuse.numerics.axis import Axis
 from metafuse.numerics.profile import Profile, touches_zero
-from metafuse.numerics.tails import chi2_pvalue
 from metafuse.numerics.tau2 import ESTIMATORS, Estimator, moments, typical_variance
 from metafuse.numerics.wls import Batch, Wls
 from metafuse.tables.moderators import INTERCEPT, Design
@@ -165,9 +163,7 @@ class NormalModel:
             loadings = (self.wls.basis * self.wls.w[:, None])[0, tested]
             z, covariance = loadings @ self.y, (loadings * (self.v + self.tau2)) @ loadings.T
             qm = float(z @ np.linalg.solve(covariance, z)) / self.dispersion
-        if np.isinf(self.df):
-            return {"QM": qm, "QM_df": m, "QMp": chi2_pvalue(qm, m)}
-        return {"QM": qm / m, "QM_df": m, "QMp": float(fdtrc(m, self.df, qm / m))}
+        return omnibus_test(qm, m, self.df)
 
     def _r2(self) -> dict[str, float]:
         """The share of heterogeneity explained (Raudenbush 2009); for EE, the adjusted R²."""

@@ -13,7 +13,7 @@ from metafuse.models.curve_fit import gap_notes
 from metafuse.models.fit import Terms
 from metafuse.models.normal import EQUAL_EFFECTS, LIKELIHOOD_TESTS, SWITCHED_OFF, NormalModel
 from metafuse.models.rma_fit import RmaFit
-from metafuse.models.rows import Rows, report_dropped
+from metafuse.models.rows import Rows, report_dropped, require_computable
 from metafuse.numerics.arrays import Array, Mask
 from metafuse.numerics.tau2 import ESTIMATORS
 from metafuse.tables.columns import Spec, Table
@@ -126,16 +126,7 @@ def _studies(
     if weights:
         missing[f"missing {weights.name}"] = np.isnan(weights.values)
     used = effects.complete & ~any_of(missing.values(), len(table))
-    table.refuse(
-        used & (effects.vi == 0),
-        "The sampling variance is 0",
-        "No study is infinitely precise. Correct it (for counts, with add), or drop the row.",
-    )
-    table.refuse(
-        used & ((effects.vi < 1e-80) | (effects.vi > 1e80) | (np.abs(effects.yi) > 1e40)),
-        "The effect or its variance is too extreme to compute with",
-        "Express the effects in units that bring them nearer to 1.",
-    )
+    require_computable(table, effects, used)
     effects = replace(effects, notes=effects.notes | missing)
     report_dropped(table, used, effects.notes)
     design = moderators.design(used) if moderators else Design.intercept(int(used.sum()))

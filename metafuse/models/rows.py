@@ -48,3 +48,17 @@ def report_dropped(table: Table, used: Mask, notes: Notes) -> None:
     if not used.any():
         raise DataError(f"No study can be used. Fill in or correct {dropped}.")
     warn(f"Dropped {dropped}.")
+
+
+def require_computable(table: Table, effects: Effects, used: Mask) -> None:
+    """Refuse effects that cannot be weighted by their precision."""
+    table.refuse(
+        used & (effects.vi == 0),
+        "The sampling variance is 0",
+        "No study is infinitely precise. Correct it (for counts, with add), or drop the row.",
+    )
+    table.refuse(
+        used & ((effects.vi < 1e-80) | (effects.vi > 1e80) | (np.abs(effects.yi) > 1e40)),
+        "The effect or its variance is too extreme to compute with",
+        "Express the effects in units that bring them nearer to 1.",
+    )

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from metafuse.numerics.arrays import Array
 from metafuse.numerics.likelihood import LOG_2PI
@@ -20,6 +21,13 @@ def q_test(q: float, df: int) -> dict[str, float]:
         "QE_df": max(df, 0),
         "QEp": chi2_pvalue(q, df),
     }
+
+
+def omnibus_test(statistic: float, m: int, df: float) -> dict[str, float]:
+    """The test of m coefficients: χ², or F if the residual degrees of freedom are finite."""
+    if np.isinf(df):
+        return {"QM": statistic, "QM_df": m, "QMp": chi2_pvalue(statistic, m)}
+    return {"QM": statistic / m, "QM_df": m, "QMp": float(fdtrc(m, df, statistic / m))}
 
 
 def heterogeneity_table(

@@ -14,6 +14,11 @@ from metafuse.models.rows import Rows, report_dropped
 from metafuse.numerics.arrays import Array, Mask
 from metafuse.tables.columns import Spec, Table
 
+INFINITE = (
+    "Every table is as extreme as its margins allow (one group has no events, say), so the "
+    "estimate is infinite."
+)
+
 
 @dataclass(frozen=True)
 class Strata:

@@ -138,7 +138,7 @@ def test_tables_go_to_their_own_methods(catheters):
         found = mf.gmeta(catheters, method=method, level=0.9).to_frame()
         pd.testing.assert_frame_equal(found, model(catheters, level=0.9).to_frame())
     for method, measure in (("exact1", "OR"), ("exact2", "RD")):
-        fit = mf.gmeta(catheters[:3], method=method, measure=measure, level=90, rng=1)
+        fit = mf.gmeta(catheters[:3], method=method, measure=measure, level=90)
         assert (fit.method, fit.measure, fit.level) == (method, measure, 0.9)
 
 
