@@ -1,6 +1,5 @@
 """Random-effects fusion (Cunen and Hjort 2021, section 4.2)."""
 
-
 import numpy as np
 from scipy.special import ndtri
 
