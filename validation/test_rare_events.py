@@ -32,7 +32,8 @@ def check(data, measure):
     assert (table["note"].drop(fitted.index) != "").all()
     assert not fitted.isna().any(axis=None)
     assert ((fitted["ci_lb"] <= fitted["estimate"]) & (fitted["estimate"] <= fitted["ci_ub"])).all()
-    assert ((fitted["pval"] > 0) & (fitted["pval"] <= 1)).all()
+    assert fitted["pval"].between(0, 1).all()
+    assert fitted["note"][fitted["pval"] == 0].str.contains("too narrow").all()
 
 
 @pytest.mark.parametrize("seed", range(RUNS))
@@ -45,3 +46,9 @@ def test_every_method_gives_an_answer_or_a_reason(seed):
 @pytest.mark.parametrize("empty", [{"ai": 0}, {"ci": 0}, {"ai": 0, "ci": 0}], ids=str)
 def test_no_events_in_an_arm_or_at_all(measure, empty):
     check(trials(0).assign(**{"ai": 1, "ci": 2} | empty), measure)
+
+
+def test_robust2_warns_when_identical_counts_collapse_its_variance():
+    with pytest.warns(mf.MetafuseWarning, match="too narrow"):
+        mf.gmeta(trials(765), measure="OR", method="random-robust2")
+    check(trials(765), "OR")

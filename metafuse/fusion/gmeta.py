@@ -11,7 +11,7 @@ from metafuse.cd.curve import Curve
 from metafuse.cd.shape import Shape
 from metafuse.effects.compute import Effects
 from metafuse.effects.measures import find_measure
-from metafuse.errors import DataError, choose
+from metafuse.errors import DataError, choose, warn
 from metafuse.fusion import pvalues
 from metafuse.fusion.exact_tables import exact1, exact2
 from metafuse.fusion.recipe import LAPLACE, LINKS, NORMAL, Link, Studies, combine
@@ -53,6 +53,10 @@ PIVOT_METHODS = {
     "random-robust2(sqrt12)": Method(_robust2(True), "REML"),
 }
 TABLE_METHODS = ("MH", "Mantel-Haenszel", "Peto", "exact1", "exact2")
+_COLLAPSED = (
+    "This interval is too narrow: robust2 takes its variance from the differences between the "
+    "studies, and they agree far better than their standard errors allow. Use 'robust2(sqrt12)'."
+)
 _HETEROGENEITY = ("tau2", "se_tau2", "tau", "I2", "H2", "QE", "QE_df", "QEp")
 
 
@@ -272,6 +276,9 @@ def _fit(
         notes=notes,
         **about,
     )
+    if not linked and fit.se < np.sum(studies.spread**-2) ** -0.5 / 2:
+        warn(_COLLAPSED)
+        fit = replace(fit, notes=(*fit.notes, _COLLAPSED))
     if linked or np.isfinite([fit.ci_lb, fit.ci_ub]).all():
         return fit
     unbounded = "Each study's say in robust2 is bounded, and these are too few to set both limits."

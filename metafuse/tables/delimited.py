@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DELIMITERS = "\t;,|"
+_TOTALS = {"total", "totals", "subtotal", "grand total", "sum", "overall", "pooled"}
 _SAMPLE = 200  # records from which the delimiter is chosen
 
 Record = tuple[int, list[str]]  # a line number and the cells that start there
@@ -93,6 +94,11 @@ def _grid(records: list[Record]) -> pd.DataFrame:
             raise DataError(
                 f"Line {line} has {count(len(cells), 'cell')}, but the header on line {top} has "
                 f"{width}. Quote any text that holds the delimiter, and remove any footnotes."
+            )
+        if any(cell.lower().rstrip(":") in _TOTALS for cell in cells[:1]):
+            raise DataError(
+                f"Line {line} starts with {cells[0]!r}, so it seems to sum up the studies and "
+                "would count them twice. Remove it, or rename it if it is a study."
             )
     names = [name or f"column{j + 1}" for j, name in enumerate(header[:width])]
     for name, times in Counter(names).items():

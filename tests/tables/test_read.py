@@ -59,6 +59,7 @@ def test_what_is_ambiguous_is_settled_by_an_option(read):
         ("a,b\n1,2,3\n", "Line 2 has 3 cells, but the header on line 1 has 2"),
         ("a,b,c\n1,2\n", "Line 2 has 2 cells"),
         ('a,b,c\n1,2,"x\n3,4,y\n', "Line 2 cannot be read"),
+        (CLEAN + "Total,1.25,1230\n", "Line 4 starts with 'Total'"),
         ("a,a\n1,2\n", "2 columns called 'a'"),
         ("a,b\n", "no studies"),
         (b"PK\x03\x04\x00\x00\xff", "not a text file"),
